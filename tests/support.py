@@ -1,0 +1,36 @@
+"""Small random cases that many tests share."""
+
+from pathlib import Path
+
+import numpy as np
+
+from twin.model import Channels, Design, System, metrics
+from twin.model.seeds import complex_normal
+
+DATA = Path(__file__).parent / "data"
+
+
+def random_channels(rng, users=2, antennas=3, elements=5):
+    """Rayleigh links whose direct and reflected parts each have unit power."""
+    return Channels(
+        bs_user=complex_normal(rng, users, antennas),
+        ris_user=complex_normal(rng, users, elements),
+        bs_ris=complex_normal(rng, elements, antennas) / np.sqrt(max(elements, 1)),
+        bs_target=complex_normal(rng, antennas),
+        ris_target=complex_normal(rng, elements),
+    )
+
+
+def unit_system(**changes):
+    values = {"power_w": 1.0, "user_noise_w": 0.1, "radar_noise_w": 1.0, "target_variance": 1.0}
+    return System(**(values | {"slots": 16, "snr_floor_db": 0.0} | changes))
+
+
+def random_design(rng, channels, system):
+    """A random beamformer at full power and random phases, with the best filter for them."""
+    beamformer = complex_normal(rng, channels.antennas, channels.users + channels.antennas)
+    beamformer *= np.sqrt(system.power_w) / np.linalg.norm(beamformer)
+    reflection = np.exp(2j * np.pi * rng.random(channels.elements))
+    parts = beamformer, reflection, metrics.best_filter(channels, beamformer, reflection)
+    rate = metrics.sum_rate(channels, system, beamformer, reflection)
+    return Design(*parts, sum_rate=rate, feasible=metrics.is_feasible(channels, system, *parts))

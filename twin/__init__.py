@@ -1,0 +1,1 @@
+"""A digital twin for RIS-assisted integrated sensing and communication."""

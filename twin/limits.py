@@ -1,0 +1,21 @@
+"""Sizes past which input is refused before anything is allocated. All are far above real use."""
+
+ANTENNAS = 1024
+ELEMENTS = 65_536
+USERS = 256
+SLOTS = 1_000_000
+DRAWS = 10_000_000
+FRAMES = 1_000_000_000
+WORKERS = 1024
+
+ENTRIES_PER_DRAW = 2**24
+"""Complex numbers in the five links of one draw: 256 MiB."""
+
+SAMPLES_PER_FRAME = 2**26
+"""Streams times slots in one frame: 1 GiB."""
+
+TEXT_BYTES = 16 * 2**20
+"""A scenario, an experiment, a list of positions or any other typed file."""
+
+LOADED_BYTES = 8 * 2**30
+"""Arrays that are read into memory at once. Streaming commands are bound by DRAWS instead."""

@@ -1,0 +1,34 @@
+"""What a solver returns for one draw."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Complex
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A beamformer W, a reflection φ and a receive filter u, with an account of the search.
+
+    The K users' columns of W come first, then M radar columns. u stacks the columns of an M×(K+M) matrix.
+    The scheme "no_ris" has φ = 0. `sum_rate` is the unweighted rate in bit/s/Hz, and `history` holds the
+    solver's objective after each round.
+
+    `reachable_snr_db` is the highest radar bound that the search found with all power on the target, and
+    `snr_limit_db` a proven upper limit to it: a floor above the limit is certainly out of reach. Both are
+    NaN when they were not worked out.
+    """
+
+    beamformer: Complex[np.ndarray, "antennas streams"]
+    reflection: Complex[np.ndarray, " elements"]
+    receive_filter: Complex[np.ndarray, " antennas*streams"]
+    sum_rate: float
+    feasible: bool
+    scheme: str = "joint"
+    solver: str = ""
+    stop_reason: str = ""
+    history: tuple[float, ...] = ()
+    phase_bits: int = 0  # zero for continuous phases
+    reachable_snr_db: float = math.nan
+    snr_limit_db: float = math.nan

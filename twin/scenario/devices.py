@@ -1,0 +1,132 @@
+"""The tables that describe the base station, the surface, the target, the radar and the users."""
+
+import math
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from twin import limits
+from twin.model.detection import required_snr
+from twin.model.metrics import decibels
+from twin.model.system import Fluctuation
+from twin.scenario.values import (
+    Count,
+    DecibelsOrInfinite,
+    KeyProblem,
+    Metres,
+    Number,
+    Point,
+    Probability,
+    Settings,
+    SquareMetres,
+    Watts,
+)
+
+_Elements = Annotated[Count, Field(ge=1, le=limits.ELEMENTS)]
+_Pitch = Annotated[Metres, Field(gt=0)]
+DEFAULT_NOISE_W = 1e-11
+
+
+class _Array(Settings):
+    position: Point | None = None
+    look_at: Point | None = None
+
+    @model_validator(mode="after")
+    def _has_a_direction(self) -> Self:
+        if self.position and self.look_at and math.dist(self.position, self.look_at) < 1e-6:
+            raise KeyProblem("look_at", "equals position. Give a point that the array faces.")
+        return self
+
+
+class BaseStation(_Array):
+    """A horizontal line of antennas, half a wavelength apart."""
+
+    antennas: Count = Field(8, ge=1, le=limits.ANTENNAS)
+    element: Literal["isotropic", "iso", "dipole", "hw_dipole", "tr38901"] = "isotropic"
+    power_w: Watts = 15.0
+
+
+class Surface(_Array):
+    """A grid of reflecting elements, half a wavelength apart unless `pitch_m` gives [rows, columns]."""
+
+    alternatives = ((("elements",), ("rows", "columns")),)
+
+    rows: _Elements = 10
+    columns: _Elements = 10
+    elements: _Elements | None = None
+    pitch_m: tuple[_Pitch, _Pitch] | None = None
+    element: Literal["cosine", "isotropic"] = "cosine"
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Rows and columns. A bare count of `elements` gets the squarest grid that holds it."""
+        if self.elements is None:
+            return self.rows, self.columns
+        rows = max(r for r in range(1, math.isqrt(self.elements) + 1) if self.elements % r == 0)
+        return rows, self.elements // rows
+
+
+class Region(Settings):
+    """A box, between two opposite corners, in which positions are drawn uniformly."""
+
+    min: Point
+    max: Point
+
+
+class Mobile(Settings):
+    """Something that stands at one `position`, anywhere in a `region`, or at `positions` in turn."""
+
+    alternatives = ((("position",), ("region",), ("positions",)),)
+
+    position: Point | None = None
+    region: Region | None = None
+    positions: Annotated[tuple[Point, ...], Field(min_length=1)] | None = None
+
+    @property
+    def placed(self) -> bool:
+        """Whether the scenario says where it stands."""
+        return bool(self.position or self.region or self.positions)
+
+
+class Target(Mobile):
+    """A point target. With neither key it has 1 m² when placed, and the paper's variance of 1 when not."""
+
+    alternatives = (*Mobile.alternatives, (("rcs_m2",), ("variance",)))  # type: ignore[assignment]
+
+    rcs_m2: Annotated[SquareMetres, Field(ge=1e-20, le=1e20)] | None = None
+    variance: Annotated[Number, Field(ge=1e-30, le=1e30)] | None = None
+    fluctuation: Fluctuation = "swerling1"
+
+
+class User(Mobile):
+    """One single-antenna user, or `count` alike."""
+
+    count: Count = Field(1, ge=1, le=limits.USERS)
+    noise_w: Watts = DEFAULT_NOISE_W
+
+
+class Radar(Settings):
+    """The floor is an SNR (−inf for none), or a detection probability at a false-alarm rate."""
+
+    alternatives = ((("snr_floor_db",), ("floor_pd", "floor_pfa")),)
+
+    snr_floor_db: DecibelsOrInfinite = Field(5.0, le=600)
+    floor_pd: Probability | None = None
+    floor_pfa: Probability | None = None
+    slots: Count = Field(1000, ge=1, le=limits.SLOTS)
+    noise_w: Watts = DEFAULT_NOISE_W
+
+    @model_validator(mode="after")
+    def _detection_floor_is_whole(self) -> Self:
+        if (self.floor_pd is None) != (self.floor_pfa is None):
+            missing = "floor_pd" if self.floor_pd is None else "floor_pfa"
+            raise KeyProblem(missing, "is missing. A detection floor needs both floor_pd and floor_pfa.")
+        if self.floor_pd and self.floor_pfa and self.floor_pd <= self.floor_pfa:
+            raise KeyProblem("floor_pd", "is not above floor_pfa, which guessing achieves. Raise it.")
+        return self
+
+    def floor_db(self, fluctuation: Fluctuation) -> float:
+        """The floor as an SNR, however it was given."""
+        if self.floor_pd is None or self.floor_pfa is None:
+            return self.snr_floor_db
+        return decibels(required_snr(self.floor_pd, self.floor_pfa, fluctuation))

@@ -1,0 +1,31 @@
+"""From a file or a bundled name to a `Scenario`."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from twin.scenario.bundled import locate
+from twin.scenario.documents import Document, check, override, read_toml
+from twin.scenario.scenario import Scenario
+
+
+def from_document(document: Document, source: Path = Path("scenario.toml")) -> Scenario:
+    """Check a document as if it had been read from `source`."""
+    scenario = check(Scenario, document, source)
+    scenario._source, scenario._document = source.absolute(), document
+    return scenario
+
+
+def load_scenario(scenario: str | Path | Scenario, overrides: Mapping[str, Any] | None = None) -> Scenario:
+    """Read a scenario from a path or a bundled name, or vary a loaded one.
+
+    `overrides` maps dotted keys to values, such as `{"bs.power_w": 10, "users.0.noise_dbm": -90}`.
+    """
+    if isinstance(scenario, Scenario):
+        if not overrides:
+            return scenario
+        source, document = scenario.source, scenario.document
+    else:
+        source = locate(scenario, "scenes")
+        document = read_toml(source)
+    return from_document(override(document, Scenario, overrides or {}), source)

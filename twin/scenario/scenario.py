@@ -1,0 +1,151 @@
+"""A whole scenario, checked, and the model's quantities that follow from it."""
+
+import math
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from pydantic import Field, PrivateAttr, field_validator, model_validator
+
+from twin import limits
+from twin.model import SPEED_OF_LIGHT, Geometry, System
+from twin.model.geometry import facing, grid
+from twin.scenario.design import DesignSettings
+from twin.scenario.devices import BaseStation, Radar, Surface, Target, User
+from twin.scenario.scene import SceneSettings
+from twin.scenario.statistics import ChannelSettings
+from twin.scenario.validation import Impairments, ValidationSettings
+from twin.scenario.values import Count, Hertz, KeyProblem, Settings
+
+
+class Scenario(Settings):
+    """Frozen settings in SI units. Make one with `load_scenario`. Without `ris` there is no surface."""
+
+    frequency_hz: Hertz = 3.5e9
+    bandwidth_hz: Hertz = Field(1e6, gt=0)
+    seed: Count = Field(0, ge=0, lt=2**63)
+    scene: SceneSettings | None = None
+    channel: ChannelSettings = ChannelSettings()
+    bs: BaseStation = BaseStation()
+    ris: Surface | None = None
+    target: Target = Target()
+    radar: Radar = Radar()
+    users: tuple[User, ...] = Field(min_length=1)
+    design: DesignSettings = DesignSettings()
+    validation: ValidationSettings = ValidationSettings()
+    impairments: Impairments = Impairments()
+
+    _source: Path = PrivateAttr(Path("scenario.toml"))
+    _document: dict[str, Any] = PrivateAttr(default_factory=dict)
+
+    @property
+    def source(self) -> Path:
+        """The file that it was read from. Paths in it are relative to that file's folder."""
+        return self._source
+
+    @property
+    def document(self) -> dict[str, Any]:
+        """The keys as they were typed, with overrides applied."""
+        return self._document
+
+    @property
+    def wavelength_m(self) -> float:
+        """λ."""
+        return SPEED_OF_LIGHT / self.frequency_hz
+
+    @property
+    def each_user(self) -> tuple[User, ...]:
+        """The K users, with each `count` spelled out."""
+        return tuple(user for user in self.users for _ in range(user.count))
+
+    @property
+    def elements(self) -> int:
+        """N."""
+        return math.prod(self.ris.shape) if self.ris else 0
+
+    @property
+    def ris_pitch_m(self) -> tuple[float, float]:
+        """The step between the surface's rows, and between its columns."""
+        return (self.ris and self.ris.pitch_m) or (self.wavelength_m / 2, self.wavelength_m / 2)
+
+    @property
+    def placed(self) -> bool:
+        """Whether the devices have positions, and not just distances."""
+        return self.bs.position is not None
+
+    def system(self) -> System:
+        """Powers and the floor. A cross-section σ gives σ_t² = 4πσ/λ², as each leg holds λ/(4πd)."""
+        rcs_m2 = self.target.rcs_m2 or (1.0 if self.placed else None)
+        variance = self.target.variance or (4 * math.pi * rcs_m2 / self.wavelength_m**2 if rcs_m2 else 1.0)
+        return System(
+            power_w=self.bs.power_w,
+            user_noise_w=tuple(user.noise_w for user in self.each_user),
+            radar_noise_w=self.radar.noise_w,
+            target_variance=variance,
+            slots=self.radar.slots,
+            snr_floor_db=self.radar.floor_db(self.target.fluctuation),
+            fluctuation=self.target.fluctuation,
+        )
+
+    def geometry(self) -> Geometry | None:
+        """The arrays' elements, where the devices are placed."""
+        if not (self.bs.position and self.bs.look_at):
+            return None
+        axes = facing(self.bs.position, self.bs.look_at)
+        antennas = grid(self.bs.position, axes, (1, self.bs.antennas), (0.0, self.wavelength_m / 2))
+        if not (self.ris and self.ris.position and self.ris.look_at):
+            return Geometry(antennas, np.empty((0, 3)), self.frequency_hz, axes)
+        ris_axes = facing(self.ris.position, self.ris.look_at)
+        elements = grid(self.ris.position, ris_axes, self.ris.shape, self.ris_pitch_m)
+        return Geometry(antennas, elements, self.frequency_hz, axes, ris_axes, self.ris.shape)
+
+    @field_validator("frequency_hz")
+    @classmethod
+    def _is_radio(cls, value: float) -> float:
+        if not 1e7 <= value <= 1e12:
+            raise ValueError(f'is {value:g} Hz, outside 10 MHz to 1 THz. Write hertz (3.5e9) or "3.5 GHz".')
+        return value
+
+    @model_validator(mode="after")
+    def _all_placed_or_none(self) -> Self:
+        arrays = {"bs": self.bs} | ({"ris": self.ris} if self.ris else {})
+        given = {
+            f"{name}.{key}": getattr(array, key) is not None
+            for name, array in arrays.items()
+            for key in ("position", "look_at")
+        }
+        given["target.position"] = self.target.placed
+        given |= {f"users.{index}.position": user.placed for index, user in enumerate(self.users)}
+        if (self.scene or any(given.values())) and not all(given.values()):
+            reason = "a scene" if self.scene else "any device placed"
+            missing = next(key for key, there in given.items() if not there)
+            raise KeyProblem(missing, f"is missing. With {reason}, every device needs one: give [x, y, z].")
+        if self.placed and "distance_m" in self.channel.model_fields_set:
+            raise KeyProblem("channel.distance_m", "cannot stand beside positions. Keep one of the two.")
+        if self.channel.backend == "raytracing" and not self.scene:
+            raise KeyProblem("scene.file", 'is missing, and ray tracing needs it. "empty" is free space.')
+        return self
+
+    @model_validator(mode="after")
+    def _within_limits(self) -> Self:
+        users, antennas = sum(user.count for user in self.users), self.bs.antennas
+        for key, what, size, limit in (
+            ("users", "users", users, limits.USERS),
+            ("ris.rows", "elements", self.elements, limits.ELEMENTS),
+            ("ris", "channel entries a draw", (users + antennas) * self.elements, limits.ENTRIES_PER_DRAW),
+            (
+                "radar.slots",
+                "symbols a frame",
+                (users + antennas) * self.radar.slots,
+                limits.SAMPLES_PER_FRAME,
+            ),
+        ):
+            if size > limit:
+                raise KeyProblem(key, f"makes {size} {what}, past the limit of {limit}. Use fewer.")
+        if self.design.weights is not None and len(self.design.weights) != users:
+            raise KeyProblem(
+                "design.weights", f"has {len(self.design.weights)} values. Give {users}: one a user."
+            )
+        if self.bandwidth_hz > self.frequency_hz:
+            raise KeyProblem("bandwidth_hz", "is above frequency_hz. Give the symbol rate in hertz.")
+        return self

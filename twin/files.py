@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -23,16 +24,21 @@ def explain(error: OSError) -> str:
     return os.strerror(error.errno) if error.errno else str(error)
 
 
-def _encoding(data: bytes) -> str:
+def _encoding(data: bytes, declared: bool) -> str:
     for mark, name in _MARKS:
         if data.startswith(mark):
             return name
+    if declared and (found := re.match(rb"""<\?xml[^>]*encoding=["']((?!utf)[\w-]+)""", data[:200].lower())):
+        return found[1].decode()
     # Typed text starts with an ASCII character, so a zero byte there is UTF-16 without its mark.
     return {0: "utf-16-be", 1: "utf-16-le"}.get(data[:2].find(b"\0"), "utf-8")
 
 
-def read_text(path: Path, limit: int = limits.TEXT_BYTES) -> str:
-    """The text of a UTF-8, UTF-16 or UTF-32 file, without its byte-order mark and with plain line ends."""
+def read_text(path: Path, limit: int = limits.TEXT_BYTES, *, declared: bool = False) -> str:
+    """The text of a UTF-8, UTF-16 or UTF-32 file, without its byte-order mark and with plain line ends.
+
+    With `declared`, an XML declaration may name another encoding.
+    """
     try:
         with path.open("rb") as file:
             data = file.read(limit + 1)
@@ -41,7 +47,9 @@ def read_text(path: Path, limit: int = limits.TEXT_BYTES) -> str:
     if len(data) > limit:
         raise InputError(f"{path}: is larger than the limit of {limit // 2**20} MiB. Is it the right file?")
     try:
-        text = data.decode(_encoding(data))
+        text = data.decode(_encoding(data, declared))
+    except LookupError:
+        raise InputError(f"{path}: declares an unknown encoding. Save the file as UTF-8.") from None
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(

@@ -19,3 +19,15 @@ TEXT_BYTES = 16 * 2**20
 
 LOADED_BYTES = 8 * 2**30
 """Arrays that are read into memory at once. Streaming commands are bound by DRAWS instead."""
+
+SCENE_XML_BYTES = 64 * 2**20
+"""A scene's XML, with all that it includes."""
+
+SCENE_NESTING = 32
+SCENE_INCLUDES = 256
+SCENE_SHAPES = 200_000
+SCENE_MESH_BYTES = 2 * 2**30
+SCENE_TRIANGLES = 50_000_000
+
+RAY_SEGMENTS = 100_000_000
+"""Rays from one source times their depth; the search keeps about 30 bytes for each."""

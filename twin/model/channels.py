@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Int
 
 from twin.errors import InputError
 
@@ -25,7 +25,22 @@ class LinkPaths:
     delay_s: Float[np.ndarray, " paths"]
     departure_rad: Float[np.ndarray, "paths 2"]
     arrival_rad: Float[np.ndarray, "paths 2"]
-    line_of_sight: bool
+    interactions: Int[
+        np.ndarray, "paths depth"
+    ]  # 0 none, 1 reflection, 2 scattering, 4 refraction, 8 diffraction
+    points: Float[
+        np.ndarray, "paths depth+2 3"
+    ]  # the polyline; its end is repeated after the last interaction
+
+    @property
+    def name(self) -> str:
+        """The link as messages and tables name it."""
+        return self.link if self.user < 0 else f"{self.link} {self.user}"
+
+    @property
+    def line_of_sight(self) -> bool:
+        """Whether one path meets nothing on its way."""
+        return bool((~self.interactions.any(axis=1)).any())
 
     @property
     def delay_spread_s(self) -> float:

@@ -1,18 +1,59 @@
-"""The `[scene]` table: the geometry to trace, and how to trace it."""
+"""The `[scene]` table: the geometry to trace, its materials, and how to trace it."""
 
-from typing import Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field, model_validator
 
-from twin.scenario.values import Count, Number, Settings
+from twin import limits
+from twin.scenario.values import Count, KeyProblem, Metres, Number, Settings
+
+
+class MaterialSettings(Settings):
+    """An ITU material, or a permittivity and a conductivity in S/m. `scattering` is Sionna's coefficient."""
+
+    alternatives = ((("itu",), ("permittivity", "conductivity")),)
+
+    itu: str | None = None
+    permittivity: Annotated[Number, Field(ge=1, le=1e6)] | None = None
+    conductivity: Annotated[Number, Field(ge=0, le=1e9)] | None = None
+    thickness_m: Annotated[Metres, Field(gt=0)] | None = None
+    scattering: Annotated[Number, Field(ge=0, le=1)] | None = None
+
+    @model_validator(mode="after")
+    def _is_whole(self) -> Self:
+        if (self.permittivity is None) != (self.conductivity is None):
+            missing = "permittivity" if self.permittivity is None else "conductivity"
+            raise KeyProblem(missing, "is missing. Give both permittivity and conductivity, or an itu name.")
+        return self
+
+
+Material = Annotated[MaterialSettings, BeforeValidator(lambda it: {"itu": it} if isinstance(it, str) else it)]
 
 
 class SceneSettings(Settings):
-    """`file` is "empty", "sionna:NAME", or a path relative to the scenario."""
+    """`file` is "empty", "sionna:NAME", or the path of a Mitsuba XML, PLY or OBJ file.
+
+    `material` is for shapes that name none, and `materials` overrides the scene's own by name.
+    """
 
     file: str = Field(min_length=1)
+    up: Literal["z", "y"] = "z"
+    scale: Number = Field(1.0, ge=1e-6, le=1e6)
+    material: Material | None = None
+    materials: dict[str, Material] = Field(default_factory=dict)
     max_depth: Count = Field(3, ge=0, le=16)
     refraction: bool = True
     diffraction: bool = True
-    up: Literal["z", "y"] = "z"
-    scale: Number = Field(1.0, gt=0)
+    edge_diffraction: bool = False
+    scattering: bool = False
+    rays: Count = Field(1_000_000, ge=100)
+    mode: Literal["tiles", "per_element"] = "tiles"
+    tile: Annotated[Count, Field(ge=1, le=limits.ELEMENTS)] | None = None
+
+    @model_validator(mode="after")
+    def _fits_in_memory(self) -> Self:
+        if self.rays * max(self.max_depth, 1) > limits.RAY_SEGMENTS:
+            raise KeyProblem(
+                "rays", f"times max_depth is past the limit of {limits.RAY_SEGMENTS}. Use fewer."
+            )
+        return self

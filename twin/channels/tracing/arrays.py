@@ -1,0 +1,81 @@
+"""The two ends of a link, and the points of them at which paths are looked for and solved."""
+
+from dataclasses import dataclass, field, replace
+from itertools import product
+
+import numpy as np
+from jaxtyping import Float, Int
+
+SCOUT_SPAN_M = 1.0
+"""A wider array launches or awaits rays at several points, since its parts may see different paths."""
+
+
+@dataclass(frozen=True, eq=False)
+class Array:
+    """A grid of elements in reading order. A user or the target is a grid of one.
+
+    An element with an `area_ratio` 4πA/λ² has that gain times cos θ in front and none behind. A `pattern`
+    is the name of one of Sionna's. Rays start `standoff_m` in front of an array that touches a wall.
+    """
+
+    elements: Float[np.ndarray, "elements 3"]
+    shape: tuple[int, int] = (1, 1)
+    axes: Float[np.ndarray, "3 3"] = field(default_factory=lambda: np.eye(3))
+    pattern: str = "iso"
+    area_ratio: float | None = None
+    standoff_m: float = 0.0
+
+    @property
+    def centre(self) -> Float[np.ndarray, " 3"]:
+        """The mean of the elements."""
+        return self.elements.mean(axis=0)
+
+    @property
+    def directional(self) -> bool:
+        """Whether `gain` depends on the direction."""
+        return self.area_ratio is not None or self.standoff_m > 0
+
+    def gain(self, directions: Float[np.ndarray, "*rays 3"]) -> Float[np.ndarray, "*rays"]:
+        """An element's amplitude gain along these vectors, which point away from it."""
+        cosine = directions @ self.axes[0] / np.maximum(np.linalg.norm(directions, axis=-1), 1e-300)
+        if self.area_ratio is None:
+            return (cosine > 0) * 1.0  # the wall that it hangs on is its backing, not a reflector
+        return np.sqrt(self.area_ratio * np.maximum(cosine, 0.0))
+
+    def at(self, position: Float[np.ndarray, " 3"]) -> "Array":
+        """One element of this kind."""
+        return replace(self, elements=position[None], shape=(1, 1))
+
+    def lifted(self, positions: Float[np.ndarray, "points 3"]) -> Float[np.ndarray, "points 3"]:
+        """Where the tracer stands for these points of the array."""
+        return positions + self.standoff_m * self.axes[0]
+
+    def _blocks(self, counts: list[int]) -> list[np.ndarray]:
+        index = np.arange(len(self.elements)).reshape(self.shape)
+        bands = np.array_split(index, counts[0])
+        return [block.ravel() for band in bands for block in np.array_split(band, counts[1], axis=1)]
+
+    def tiles(self, side: int) -> tuple[Float[np.ndarray, "tiles 3"], Int[np.ndarray, "tiles members"]]:
+        """Tiles of at most side × side elements: their centres, and their elements padded with −1."""
+        blocks = self._blocks([-(-size // side) for size in self.shape])
+        members = np.full((len(blocks), max(map(len, blocks))), -1)
+        for row, block in zip(members, blocks, strict=True):
+            row[: len(block)] = block
+        return np.array([self.elements[block].mean(axis=0) for block in blocks]), members
+
+    def tile_count(self, side: int) -> int:
+        """How many tiles `tiles` gives."""
+        return -(-self.shape[0] // side) * -(-self.shape[1] // side)
+
+    def scouts(self) -> Float[np.ndarray, "points 3"]:
+        """The points between which rays are launched."""
+        grid = self.elements.reshape(*self.shape, 3)
+        spans = np.linalg.norm([grid[-1, 0] - grid[0, 0], grid[0, -1] - grid[0, 0]], axis=1)
+        counts = np.minimum(spans // SCOUT_SPAN_M + 1, np.minimum(self.shape, 4)).astype(int)
+        return np.array([self.elements[block].mean(axis=0) for block in self._blocks(counts.tolist())])
+
+    def probes(self) -> Float[np.ndarray, "points 3"]:
+        """The centre, the corners and a coarse grid between: a path that misses them all is dropped."""
+        lines = [np.unique(np.linspace(0, size - 1, min(2 + size // 12, 6)).round()) for size in self.shape]
+        picked = [int(row * self.shape[1] + column) for row, column in product(*lines)]
+        return np.unique(np.vstack([self.centre, self.elements[picked]]), axis=0)

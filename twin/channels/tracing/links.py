@@ -1,0 +1,201 @@
+"""One link's matrix from one launch of rays: h = Σ_p a_p exp(−j2πf τ_p) for every pair of elements."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from twin.channels.tracing.arrays import Array
+from twin.channels.tracing.rays import SCATTERING, PathsBuffer, Rays, Tracer, pick
+from twin.channels.tracing.wavefronts import carry
+from twin.model import SPEED_OF_LIGHT, LinkPaths
+from twin.progress import track
+
+SOLVES = 600_000
+"""Paths times pairs of tiles in one link. Tiles are as small as this allows: most often single elements."""
+
+ROWS = 100_000
+"""How many paths are solved, or carried to elements, at a time. It bounds memory."""
+
+SEGMENTS = 12_000_000
+"""Rays times depth times targets in one launch. It bounds memory too."""
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    """The matrix at each frequency, and the paths between the centres of the ends."""
+
+    matrix: Complex[np.ndarray, "frequencies targets sources"]
+    rays: Rays
+    gain: Complex[np.ndarray, " rays"]
+    length_m: Float[np.ndarray, " rays"]
+
+    def paths(self, name: str, user: int = -1) -> LinkPaths:
+        """The centre paths that carry any power, the earliest first."""
+        order = np.argsort(self.length_m, kind="stable")
+        order = order[self.gain[order] != 0]
+        rays = self.rays[order]
+        last = rays.points[np.arange(len(rays)), np.count_nonzero(rays.kinds, axis=1)]
+        away = _angles(rays.points[:, 1] - rays.points[:, 0]), _angles(last - rays.points[:, -1])
+        delays = self.length_m[order] / SPEED_OF_LIGHT
+        return LinkPaths(name, user, self.gain[order], delays, *away, rays.kinds, rays.points)
+
+
+def _angles(vectors: np.ndarray) -> np.ndarray:
+    x, y, z = vectors.T
+    return np.stack([np.arctan2(np.hypot(x, y), z), np.arctan2(y, x)], axis=1)
+
+
+def _pairs(source: Array, starts: np.ndarray, target: Array, ends: np.ndarray) -> np.ndarray:
+    """Every start with every end, the start changing fastest."""
+    both = np.broadcast_arrays(source.lifted(starts)[None], target.lifted(ends)[:, None])
+    return np.stack(both, axis=2).reshape(-1, 2, 3)
+
+
+def _join(parts: list[Rays]) -> Rays:
+    return Rays(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+
+
+class _Finder:
+    """The candidates of one link, which may come from several launches."""
+
+    def __init__(self, tracer: Tracer, source: Array, target: Array, echo: bool) -> None:
+        self.tracer, self.source, self.target, self.echo = tracer, source, target, echo
+        self.offers: list[tuple[PathsBuffer, np.ndarray]] = []
+
+    def __len__(self) -> int:
+        return sum(len(chosen) for _, chosen in self.offers)
+
+    def offer(self, candidates: PathsBuffer, chosen: np.ndarray) -> None:
+        """Keep those of the chosen candidates that reach any probe, and the straight line once."""
+        pairs = _pairs(self.source, self.source.probes(), self.target, self.target.probes())
+        if len(pairs) > 1:
+            step = max(ROWS // len(pairs), 1)
+            found = [
+                self._solve(candidates, chosen[at : at + step], pairs, False)
+                for at in range(0, len(chosen), step)
+            ]
+            chosen = np.unique(_join(found).distinct().candidate) if found else chosen
+        if not self.offers and not self.echo:
+            chosen = np.append(chosen, candidates.buffer_size - 1)
+        if len(chosen) or not self.offers:
+            self.offers.append((pick(candidates, chosen), np.arange(len(chosen))))
+
+    def _solve(self, candidates: PathsBuffer, chosen: np.ndarray, pairs: np.ndarray, fields: bool) -> Rays:
+        rows = np.tile(chosen, len(pairs)), np.repeat(np.arange(len(pairs)), len(chosen))
+        return self.tracer.solve(candidates, rows, pairs, (self.source, self.target) if fields else None)
+
+    def rays(self, pairs: np.ndarray) -> Iterator[tuple[int, Rays]]:
+        """The paths between these pairs, a batch at a time, each with the number of its first pair."""
+        step = max(ROWS // max(len(self), 1), 1)
+        for at in range(0, len(pairs), step):
+            yield (
+                at,
+                _join([self._solve(*offer, pairs[at : at + step], True) for offer in self.offers]).distinct(),
+            )
+
+
+def _phasors(gain: np.ndarray, length_m: np.ndarray, frequency_hz: float) -> np.ndarray:
+    return gain * np.exp((-2j * np.pi * frequency_hz / SPEED_OF_LIGHT) * length_m)
+
+
+def _assemble(finder: _Finder, frequencies_hz: np.ndarray) -> tuple[np.ndarray, Rays]:
+    source, target = finder.source, finder.target
+    side = finder.tracer.settings.tile or 1
+    while not finder.tracer.settings.tile and side < max(*source.shape, *target.shape):
+        if len(finder) * source.tile_count(side) * target.tile_count(side) <= SOLVES:
+            break
+        side += 1
+    (starts, from_members), (ends, to_members) = source.tiles(side), target.tiles(side)
+    pairs = _pairs(source, starts, target, ends)
+    centre = len(pairs) - 1
+    if centre:
+        pairs, centre = (
+            np.vstack([pairs, _pairs(source, source.centre[None], target, target.centre[None])]),
+            centre + 1,
+        )
+    # The padding in tiles is −1, which lands in a last row and column that are then cut off.
+    matrix = np.zeros((len(frequencies_hz), len(target.elements) + 1, len(source.elements) + 1), complex)
+    step = max(ROWS // (from_members.shape[1] * to_members.shape[1]), 1)
+    for first, batch in finder.rays(pairs):
+        middle, tiled = (
+            batch[batch.pair + first == centre],
+            batch[batch.pair + first < len(starts) * len(ends)],
+        )
+        for at in range(0, len(tiled), step):
+            rays = tiled[at : at + step]
+            to_tile, from_tile = np.divmod(rays.pair + first, len(starts))
+            columns = np.tile(from_members[from_tile], to_members.shape[1])
+            rows = np.repeat(to_members[to_tile], from_members.shape[1], axis=1)
+            gain, length = carry(rays, source.elements[columns], target.elements[rows], source, target)
+            for layer, frequency in zip(matrix, frequencies_hz, strict=True):
+                np.add.at(layer, (rows, columns), _phasors(gain, length, frequency))
+    return matrix[:, :-1, :-1], middle
+
+
+def _scattered(
+    tracer: Tracer, source: Array, target: Array, frequencies_hz: np.ndarray
+) -> tuple[np.ndarray, Rays]:
+    """Diffuse paths, found between the centres. Their two ends are independent, so the matrix factors."""
+    pair = _pairs(source, source.centre[None], target, target.centre[None])
+    candidates = tracer.launch(pair[0, 0], pair[:, 1], diffuse=True)
+    chosen = np.flatnonzero((candidates.interaction_types.numpy() == SCATTERING).any(axis=1))
+    found = tracer.solve(candidates, (chosen, np.zeros_like(chosen)), pair, (source, target))
+    matrix = np.zeros((len(frequencies_hz), len(target.elements), len(source.elements)), complex)
+    plain, step = Array(source.centre[None]), max(ROWS // max(matrix.shape[1:]), 1)
+    for at in range(0, len(found), step):
+        rays = found[at : at + step]
+        outward = carry(rays, source.elements[None], rays.points[:, -1:], source, plain)
+        inward = carry(rays, rays.points[:, :1], target.elements[None], plain, target)
+        for layer, frequency in zip(matrix, frequencies_hz, strict=True):
+            solved = _phasors(rays.gain, rays.segments_m.sum(axis=1), frequency)[:, None]
+            layer += _phasors(*inward, frequency).T @ (_phasors(*outward, frequency) / solved)
+    return matrix, found
+
+
+def _finders(tracer: Tracer, source: Array, targets: list[Array], echo: bool) -> list[_Finder]:
+    finders = [_Finder(tracer, source, target, echo) for target in targets]
+    scouts = [target.lifted(target.scouts()) for target in targets]
+    points, owners = np.vstack(scouts), np.repeat(np.arange(len(targets)), list(map(len, scouts)))
+    step = max(SEGMENTS // (tracer.settings.rays * max(tracer.depth, 1)), 1)
+    for start in source.lifted(source.scouts()):
+        for at in range(0, len(points), step):
+            candidates = tracer.launch(start, points[at : at + step])
+            owner = owners[at + candidates.target_indices.numpy()[:-1]]
+            for number in np.unique(owners[at : at + step]):
+                finders[number].offer(candidates, np.flatnonzero(owner == number))
+    return finders
+
+
+def _per_element(
+    tracer: Tracer, source: Array, target: Array, frequencies_hz: np.ndarray, echo: bool
+) -> np.ndarray:
+    """A launch of its own from each source element toward each target element."""
+    matrix = np.zeros((len(frequencies_hz), len(target.elements), len(source.elements)), complex)
+    with track("Tracing element by element", matrix[0].size) as advance:
+        for column, start in enumerate(source.elements):
+            for at in range(0, len(target.elements), 16):
+                ends = [target.at(end) for end in target.elements[at : at + 16]]
+                for row, finder in enumerate(_finders(tracer, source.at(start), ends, echo), at):
+                    matrix[:, row, column] = _assemble(finder, frequencies_hz)[0][:, 0, 0]
+                    advance(1)
+    return matrix
+
+
+def trace(
+    tracer: Tracer, source: Array, targets: list[Array], frequencies_hz: np.ndarray, *, echo: bool = False
+) -> list[Link]:
+    """The links from one array to several. An `echo` returns to its source, so it has no straight line."""
+    links = []
+    for finder in _finders(tracer, source, targets, echo) if targets else ():
+        target = finder.target
+        matrix, rays = _assemble(finder, frequencies_hz)
+        if tracer.settings.mode == "per_element" and matrix[0].size > 1:
+            matrix = _per_element(tracer, source, target, frequencies_hz, echo)
+        if tracer.settings.scattering and tracer.depth:
+            diffuse, more = _scattered(tracer, source, target, frequencies_hz)
+            matrix, rays = matrix + diffuse, _join([rays, more])
+        gain, length = carry(rays, source.centre[None, None], target.centre[None, None], source, target)
+        links.append(Link(matrix, rays, gain[:, 0], length[:, 0]))
+    return links

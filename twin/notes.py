@@ -1,0 +1,23 @@
+"""Warnings that must not get lost: each is logged once, and kept for the stored file and the report."""
+
+import logging
+
+logger = logging.getLogger("twin")
+
+
+class Notes:
+    """The warnings of one job, in the order in which they arose."""
+
+    def __init__(self) -> None:
+        self._by_topic: dict[str, str] = {}
+
+    def add(self, text: str, topic: str | None = None) -> None:
+        """Report `text`, unless it or its `topic` has been reported before."""
+        if (topic or text) not in self._by_topic:
+            self._by_topic[topic or text] = text
+            logger.warning("%s", text)
+
+    @property
+    def texts(self) -> tuple[str, ...]:
+        """All so far."""
+        return tuple(self._by_topic.values())

@@ -1,0 +1,104 @@
+"""Local search: a problem laid out for the compiled loops, and the points that it moves."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from twin.optimize import kernel
+from twin.optimize.problem import Beams, Problem, Reflection, on_circle, on_grid
+
+MARGIN = 1e-6
+"""The search aims this far above the floor, in nepers of power, so that it ends on the right side."""
+
+
+@dataclass(eq=False)
+class Point:
+    """A reflection, beams W = Hᴴ `mix`, and the state of the search that reached them."""
+
+    reflection: Reflection
+    mix: Complex[np.ndarray, "users+1 users"]
+    state: np.ndarray = field(default_factory=lambda: np.array([0.0, 0.0, -np.inf, 0.0, 1.0, 0.0, 0.0]))
+    history: list[float] = field(default_factory=list)
+
+    @property
+    def merit(self) -> float:
+        """The rate that the point is worth once it is on the floor, in the search's own units."""
+        merit = float(self.state[kernel.MERIT])
+        return merit if np.isfinite(merit) else -np.inf
+
+    def moved_to(self, reflection: Reflection) -> "Point":
+        """A copy with another reflection."""
+        return Point(reflection, self.mix, self.state.copy(), list(self.history))
+
+
+def _split(values: np.ndarray) -> np.ndarray:
+    return np.array([values.real, values.imag], order="C")
+
+
+class Climber:
+    """Moves points uphill on one problem."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        left, right = problem.factors
+        # Scale the weights so that the merit changes by about one when the power changes by a factor e.
+        best_gain = np.linalg.norm(problem.direct, axis=1) + np.abs(problem.reflected) @ np.linalg.norm(
+            left, axis=1
+        )
+        snr = best_gain[:-1] ** 2
+        self.unit = float(problem.weights @ (snr / (1 + snr))) or 1.0
+        log_floor = float(np.log(problem.floor)) + MARGIN if problem.floor else -np.inf
+        direct, weights = np.ascontiguousarray(problem.direct), problem.weights / self.unit
+        self.data = kernel.Data(direct, _split(problem.reflected), _split(left.T), right, weights, log_floor)
+        self.work = kernel.workspace(self.data)
+
+    def start(self, reflection: Reflection, share: Float[np.ndarray, " users"]) -> Point:
+        """Regularised zero-forcing with these shares of the power. A small share starts a user nearly off."""
+        rows = self.problem.rows(reflection)
+        users = self.problem.users
+        root = np.sqrt(share / (share.sum() or 1.0))
+        scaled = root[:, None] * rows[:-1]
+        mix = np.zeros((users + 1, users), complex)
+        gram = scaled @ scaled.conj().T
+        mix[:-1] = root[:, None] * np.linalg.inv(gram + (1 + 1e-14 * gram.trace().real) * np.eye(users))
+        lengths = np.linalg.norm(rows.conj().T @ mix, axis=0)
+        mix *= np.divide(root, lengths, out=np.zeros(users), where=lengths > 1e-150)
+        if self.problem.floor and (length := np.linalg.norm(rows[-1])):
+            mix[-1] = 1e-4 * root / length  # beams that miss the target exactly feel no pull toward it
+        return Point(reflection, mix)
+
+    def resume(self, reflection: Reflection, beams: Beams) -> Point:
+        """The point of given beams, less any radar columns and any part that no one receives."""
+        rows = self.problem.rows(reflection)
+        lengths = np.maximum(np.linalg.norm(rows, axis=1), 1e-150)
+        mix = np.linalg.lstsq(rows.conj().T / lengths, beams[:, : self.problem.users], rcond=1e-10)[0]
+        return Point(reflection, mix / lengths[:, None])
+
+    def beams(self, point: Point) -> Beams:
+        """W, near unit power."""
+        return self.problem.rows(point.reflection).conj().T @ point.mix
+
+    def climb(self, point: Point, rounds: int, steps: int, tolerance: float) -> Point:
+        """Move `point` by up to `rounds` of `steps` each, until a step gains under `tolerance` of the rate."""
+        history = np.empty(rounds)
+        self._load(point)
+        taken = kernel.ascend(self.data, self.work, point.state, steps, tolerance, history)
+        point.history += (history[:taken] * (self.unit / np.log(2))).tolist()
+        point.reflection, point.mix = on_circle(self.work.phi[0] + 1j * self.work.phi[1]), self.work.z.copy()
+        return point
+
+    def step_on_grid(self, point: Point, bits: int) -> Point:
+        """A copy of `point` after moving single elements between states for as long as that helps."""
+        point = point.moved_to(point.reflection)
+        self._load(point)
+        kernel.step_on_grid(self.data, self.work, point.state, self.problem.bs_ris, 2**bits, 20)
+        point.reflection, point.mix = (
+            on_grid(self.work.phi[0] + 1j * self.work.phi[1], bits),
+            self.work.z.copy(),
+        )
+        return point
+
+    def _load(self, point: Point) -> None:
+        self.work.phi[0], self.work.phi[1] = point.reflection.real, point.reflection.imag
+        self.work.z[:] = point.mix

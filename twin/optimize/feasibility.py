@@ -1,0 +1,42 @@
+"""Moving a reflection or a beamformer just far enough to meet the radar floor."""
+
+import numpy as np
+
+from twin.optimize.gains import Ceiling
+from twin.optimize.problem import Beams, Problem, Reflection
+
+
+def toward_ceiling(problem: Problem, reflection: Reflection, ceiling: Ceiling, peak: float) -> Reflection:
+    """Turn each phase toward the ceiling's until all power on the target would give `peak`, or arrive."""
+    if problem.peak_snr(reflection) >= peak:
+        return reflection
+    turn = np.angle(ceiling.reflection / reflection)
+    low, high = 0.0, 1.0
+    for _ in range(14):
+        middle = (low + high) / 2
+        if problem.peak_snr(reflection * np.exp(1j * middle * turn)) >= peak:
+            high = middle
+        else:
+            low = middle
+    return reflection * np.exp(1j * high * turn)
+
+
+def meet_floor(problem: Problem, reflection: Reflection, beams: Beams) -> Beams:
+    """The nearest unit-power beams that put enough power on the target; all of it, if that is too little."""
+    target = problem.rows(reflection)[-1]
+    length = np.linalg.norm(target)
+    if not beams.any():
+        beams = np.ones_like(beams)
+    beams = beams / np.linalg.norm(beams)
+    if not length:
+        return beams
+    needed = min(problem.floor / length**4, 1.0)
+    along = target @ beams / length
+    if np.vdot(along, along).real >= needed:
+        return beams
+    across = beams - np.outer(target.conj() / length, along)
+    if not along.any():
+        along = np.linalg.norm(beams, axis=0)
+    along = along * np.sqrt(needed) / np.linalg.norm(along)
+    across *= np.sqrt(1 - needed) / (np.linalg.norm(across) or 1.0)
+    return across + np.outer(target.conj() / length, along)

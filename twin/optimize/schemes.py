@@ -1,0 +1,173 @@
+"""One interface to every solver and scheme: from channels to a checked `Design`."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from twin.errors import InputError
+from twin.model import Channels, Design, System, metrics
+from twin.model.seeds import generator
+from twin.optimize.feasibility import meet_floor
+from twin.optimize.gains import Ceiling, find_ceiling, users_gain_phases
+from twin.optimize.problem import Beams, Problem, Reflection, Solution, on_circle, on_grid
+from twin.parallel import one_thread
+from twin.scenario import DesignSettings
+
+_NONE = np.empty(0, complex)
+Outcome = tuple[Solution | None, Ceiling]
+"""No solution means that the floor was out of reach."""
+
+
+@dataclass(frozen=True)
+class _Job:
+    """One draw's searches. Each has its own random stream, so a scheme is the same wherever it is run."""
+
+    settings: DesignSettings
+    seed: int
+    start: tuple[Reflection, Beams] | None
+
+    def search(self, problem: Problem, name: str, known: list[Solution]) -> Outcome:
+        """Optimise all that `problem` leaves free."""
+        rng = generator(self.seed, name)
+        bits, effort = self.settings.phase_bits if problem.elements else 0, self.settings.effort
+        ceiling = find_ceiling(problem, bits, rng)
+        if not ceiling.allows(problem.floor):
+            return None, ceiling
+        start = self.start and (self.start[0] if problem.elements else _NONE, self.start[1])
+        if self.settings.solver == "paper":
+            from twin.optimize import paper
+
+            return paper.solve(problem, ceiling, start), ceiling
+        from twin.optimize import discrete, fast
+
+        designs = [(solution.reflection, solution.beams) for solution in known] + ([start] if start else [])
+        best = fast.solve(problem, ceiling, effort, rng, designs)
+        if bits:
+            best = discrete.solve(
+                problem, ceiling, bits, effort, rng, [(best.reflection, best.beams), *designs]
+            )
+        if start:
+            reflection = on_grid(start[0], bits)
+            beams = meet_floor(problem, reflection, start[1])
+            known = [*known, Solution(reflection, beams, problem.rate(reflection, beams), "kept the start")]
+        return _best(problem, best, known), ceiling
+
+    def fixed(self, problem: Problem, scheme: str) -> Outcome:
+        """Optimise W under the reflection that a baseline prescribes."""
+        if scheme == "no_ris":
+            reflection = np.zeros(problem.elements, complex)
+        else:
+            random = np.exp(2j * np.pi * generator(self.seed, "random phases").random(problem.elements))
+            reflection = random if scheme == "random_ris" else users_gain_phases(problem)
+            reflection = on_grid(reflection, self.settings.phase_bits)
+        solution, ceiling = self.search(problem.frozen(reflection), "beams", [])
+        return solution and replace(solution, reflection=reflection), replace(ceiling, reflection=reflection)
+
+    def free(self, problem: Problem) -> Outcome:
+        """Optimise W and φ with no floor."""
+        return self.search(replace(problem, floor=0.0), "no floor", [])
+
+    def joint(self, problem: Problem) -> Outcome:
+        """Optimise W and φ. The fast solver first designs the baselines, so that it never ends below one."""
+        if not problem.elements:
+            return self.fixed(problem, "no_ris")
+        if self.settings.solver == "paper":
+            return self.search(problem, "joint", [])
+        ceiling = find_ceiling(problem, self.settings.phase_bits, generator(self.seed, "joint"))
+        if not ceiling.allows(problem.floor):
+            return None, ceiling
+        outcomes = (
+            self.free(problem),
+            self.fixed(problem, "random_ris"),
+            self.fixed(problem, "beamforming_only"),
+        )
+        known = [solution for solution, _ in outcomes if solution]
+        if problem.snr(known[0].reflection, known[0].beams) >= problem.floor:
+            return _best(problem, known[0], known[1:]), ceiling
+        return self.search(problem, "joint", known)
+
+
+def _best(problem: Problem, found: Solution, others: list[Solution]) -> Solution:
+    """The highest rate among `found` and those `others` that meet the floor."""
+    floor = problem.floor * 10 ** (-metrics.FLOOR_TOLERANCE_DB / 10)
+    feasible = [other for other in others if problem.snr(other.reflection, other.beams) >= floor]
+    return max(found, *feasible, key=lambda solution: solution.rate) if feasible else found
+
+
+def _refusal(problem: Problem, ceiling: Ceiling) -> Solution:
+    """All power on the target, in a radar column: the nearest that the floor can be approached."""
+    beams = np.zeros((problem.direct.shape[1], problem.users + 1), complex)
+    target = problem.rows(ceiling.reflection)[-1]
+    beams[:, -1] = target.conj() / (np.linalg.norm(target) or 1.0)
+    floor, reached, limit = map(metrics.decibels, (problem.floor, ceiling.reached, ceiling.limit))
+    if not ceiling.limit:
+        reason = "is out of reach (proven): no path leads to the target"
+    elif ceiling.limit < problem.floor:
+        reason = (
+            f"is out of reach (proven): the best found is {reached:.2f} dB, and none exceeds {limit:.2f} dB"
+        )
+    else:
+        reason = f"was not reached (not proven impossible): the best found is {reached:.2f} dB"
+        reason += f", and none exceeds {limit:.2f} dB"
+    return Solution(ceiling.reflection, beams, 0.0, f"the radar floor of {floor:.2f} dB {reason}")
+
+
+def check_settings(settings: DesignSettings, users: int) -> None:
+    """Refuse settings that do not fit the channels or each other."""
+    if settings.weights is not None and (len(settings.weights) != users or not any(settings.weights)):
+        raise InputError(f"design.weights is {list(settings.weights)}. Give {users} values, not all zero.")
+    if settings.phase_bits and settings.solver == "paper":
+        raise InputError("design.phase_bits needs the fast solver: Algorithm 1 has continuous phases only.")
+
+
+def _warm(start: Design, channels: Channels, system: System) -> tuple[Reflection, Beams]:
+    shapes = (channels.antennas, channels.users + channels.antennas), (channels.elements,)
+    if (start.beamformer.shape, start.reflection.shape) != shapes:
+        raise InputError(
+            f"the design to start from has W {start.beamformer.shape} and φ {start.reflection.shape}, but these "
+            f"channels need {shapes[0]} and {shapes[1]}. Start from a design of the same sizes."
+        )
+    return on_circle(start.reflection), start.beamformer / np.sqrt(system.power_w)
+
+
+def solve(
+    channels: Channels,
+    system: System,
+    settings: DesignSettings,
+    rng: np.random.Generator,
+    start: Design | None = None,
+) -> Design:
+    """Design one draw. Feasibility is judged on the result in SI units, apart from the solver.
+
+    "communication_only" has no floor, so it is feasible whatever its radar SNR.
+    """
+    check_settings(settings, channels.users)
+    job = _Job(settings, int(rng.integers(2**63)), start and _warm(start, channels, system))
+    with one_thread():
+        problem = Problem.of(channels, system, settings.weights)
+        if settings.scheme == "joint":
+            solution, ceiling = job.joint(problem)
+        elif settings.scheme == "communication_only":
+            (solution, ceiling), system = job.free(problem), replace(system, snr_floor_db=-np.inf)
+        else:
+            solution, ceiling = job.fixed(problem, settings.scheme)
+        solution = solution or _refusal(problem, ceiling)
+        beamformer = np.zeros((channels.antennas, channels.users + channels.antennas), complex)
+        beamformer[:, : solution.beams.shape[1]] = np.sqrt(system.power_w) * solution.beams
+        parts = (
+            beamformer,
+            solution.reflection,
+            metrics.best_filter(channels, beamformer, solution.reflection),
+        )
+        return Design(
+            *parts,
+            sum_rate=metrics.sum_rate(channels, system, beamformer, solution.reflection),
+            feasible=metrics.is_feasible(channels, system, *parts, surface=settings.scheme != "no_ris"),
+            scheme=settings.scheme,
+            solver=settings.solver,
+            stop_reason=solution.stop_reason,
+            history=solution.history,
+            phase_bits=settings.phase_bits,
+            reachable_snr_db=metrics.decibels(ceiling.reached),
+            snr_limit_db=metrics.decibels(ceiling.limit),
+        )

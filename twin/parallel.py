@@ -1,0 +1,82 @@
+"""Spreading work over local processes, with results that do not depend on how many there are."""
+
+import os
+import signal
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import BrokenExecutor, Executor, Future
+from contextlib import AbstractContextManager, contextmanager
+from functools import cache
+from typing import TypeVar
+
+import numpy  # noqa: F401  (its BLAS must be loaded before the controller looks for it)
+from threadpoolctl import ThreadpoolController
+
+from twin import limits
+from twin.errors import InputError, TwinError
+
+Item = TypeVar("Item")
+Out = TypeVar("Out")
+
+_controller = cache(ThreadpoolController)
+
+
+def one_thread() -> AbstractContextManager[object]:
+    """Hold BLAS to one thread. The matrices are small, and threads would change the order of sums."""
+    return _controller().limit(limits=1)
+
+
+def worker_count(asked: int | None) -> int:
+    """The number asked for, checked, or one for each core that this process may use."""
+    if asked is None:
+        from loky import cpu_count
+
+        return int(cpu_count())
+    if not 1 <= asked <= limits.WORKERS:
+        raise InputError(f"workers is {asked}. Give a number from 1 to {limits.WORKERS}.")
+    return asked
+
+
+def _serve(parent: int) -> None:
+    """Leave Ctrl-C to the parent, and never outlive it."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
+
+
+@contextmanager
+def pool(workers: int) -> Iterator[Executor]:
+    """Fresh processes that import neither the caller's script nor its tracer, and die with the block."""
+    from loky import ProcessPoolExecutor
+
+    threads = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+    executor = ProcessPoolExecutor(workers, initializer=_serve, initargs=(os.getpid(),), env=threads)
+    try:
+        yield executor
+    finally:
+        executor.shutdown(kill_workers=True)
+
+
+def ordered_map(function: Callable[[Item], Out], items: Iterable[Item], workers: int) -> Iterator[Out]:
+    """`map` over `workers` processes, reading only a few items ahead so that memory stays bounded."""
+    if workers == 1:
+        yield from map(function, items)
+        return
+    waiting: deque[Future[Out]] = deque()
+    try:
+        with pool(workers) as executor:
+            for item in items:
+                waiting.append(executor.submit(function, item))
+                if len(waiting) >= 8 * workers:
+                    yield waiting.popleft().result()
+            while waiting:
+                yield waiting.popleft().result()
+    except BrokenExecutor:
+        raise TwinError("a worker process died, perhaps for lack of memory. Try fewer workers.") from None

@@ -31,6 +31,5 @@ def random_design(rng, channels, system):
     beamformer = complex_normal(rng, channels.antennas, channels.users + channels.antennas)
     beamformer *= np.sqrt(system.power_w) / np.linalg.norm(beamformer)
     reflection = np.exp(2j * np.pi * rng.random(channels.elements))
-    parts = beamformer, reflection, metrics.best_filter(channels, beamformer, reflection)
-    rate = metrics.sum_rate(channels, system, beamformer, reflection)
-    return Design(*parts, sum_rate=rate, feasible=metrics.is_feasible(channels, system, *parts))
+    design = Design(beamformer, reflection, metrics.best_filter(channels, beamformer, reflection))
+    return metrics.assessed(channels, system, design)

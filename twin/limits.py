@@ -31,3 +31,8 @@ SCENE_TRIANGLES = 50_000_000
 
 RAY_SEGMENTS = 100_000_000
 """Rays from one source times their depth; the search keeps about 30 bytes for each."""
+
+EXPANSION = 2000
+"""How many times its own size a large HDF5 file may declare. Gzip cannot do better than about 1000."""
+
+SWEEP_POINTS = 10_000

@@ -8,14 +8,16 @@ logger = logging.getLogger("twin")
 class Notes:
     """The warnings of one job, in the order in which they arose."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, repeat: bool = False) -> None:
+        """A job that is a `repeat` of one already reported logs nothing."""
+        self._level = logging.DEBUG if repeat else logging.WARNING
         self._by_topic: dict[str, str] = {}
 
     def add(self, text: str, topic: str | None = None) -> None:
         """Report `text`, unless it or its `topic` has been reported before."""
         if (topic or text) not in self._by_topic:
             self._by_topic[topic or text] = text
-            logger.warning("%s", text)
+            logger.log(self._level, "%s", text)
 
     @property
     def texts(self) -> tuple[str, ...]:

@@ -5,7 +5,7 @@ import signal
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache
@@ -64,7 +64,9 @@ def pool(workers: int) -> Iterator[Executor]:
         executor.shutdown(kill_workers=True)
 
 
-def ordered_map(function: Callable[[Item], Out], items: Iterable[Item], workers: int) -> Iterator[Out]:
+def ordered_map(
+    function: Callable[[Item], Out], items: Iterable[Item], workers: int
+) -> Generator[Out, None, None]:
     """`map` over `workers` processes, reading only a few items ahead so that memory stays bounded."""
     if workers == 1:
         yield from map(function, items)

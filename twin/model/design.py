@@ -23,8 +23,8 @@ class Design:
     beamformer: Complex[np.ndarray, "antennas streams"]
     reflection: Complex[np.ndarray, " elements"]
     receive_filter: Complex[np.ndarray, " antennas*streams"]
-    sum_rate: float
-    feasible: bool
+    sum_rate: float = math.nan
+    feasible: bool = False
     scheme: str = "joint"
     solver: str = ""
     stop_reason: str = ""

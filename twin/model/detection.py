@@ -2,16 +2,25 @@
 
 import math
 
+import numpy as np
+
 from twin.model.system import Fluctuation
 
 
-def detection_probability(snr: float, pfa: float, fluctuation: Fluctuation) -> float:
-    """Pd = Pfa^(1/(1+SNR)) for Swerling I, and Marcum's Q₁(√(2 SNR), √(−2 ln Pfa)) for a steady target."""
-    if fluctuation == "swerling1" or snr == 0:
-        return math.pow(pfa, 1 / (1 + snr))
-    from scipy.stats import ncx2
+def detection_probability(snr: float, pfa: float, fluctuation: Fluctuation, spread: float = 0.0) -> float:
+    """Pd = Pfa^(1/(1+SNR)) for Swerling I, and Marcum's Q₁(√(2 SNR), √(−2 ln Pfa)) for a steady target.
 
-    return float(ncx2.sf(-2 * math.log(pfa), 2, 2 * min(snr, 1e6)))
+    The symbols make each frame's SNR vary. With a relative variance `spread`, Pd is averaged over a gamma law,
+    which is exact for Gaussian symbols and the best filter.
+    """
+    from scipy import special
+
+    snrs = np.array([snr])
+    if 1e-9 < spread < math.inf:
+        snrs = snr * spread * special.gammaincinv(1 / spread, (np.arange(400) + 0.5) / 400)
+    if fluctuation == "swerling1":
+        return float(np.mean(pfa ** (1 / (1 + snrs))))
+    return float(np.mean(1 - special.chndtr(-2 * math.log(pfa), 2, 2 * np.minimum(snrs, 1e4))))
 
 
 def required_snr(pd: float, pfa: float, fluctuation: Fluctuation) -> float:

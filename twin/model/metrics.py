@@ -1,11 +1,13 @@
 """The closed forms of the analysis: SINR, rate, the radar SNR with its Jensen bound, and feasibility."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Complex, Float
 
 from twin.model.channels import Channels
+from twin.model.design import Design
 from twin.model.system import System
 
 POWER_TOLERANCE = 1e-6
@@ -87,31 +89,38 @@ def radar_snr_exact(
     beamformer: Complex[np.ndarray, "antennas streams"],
     reflection: Complex[np.ndarray, " elements"],
     receive_filter: Complex[np.ndarray, " antennas*streams"],
-    fourth_moment: float | Float[np.ndarray, " streams"],
+    fourth_moment: float,
+    *,
+    orthogonal: bool = False,
 ) -> float:
     """σ_t² E|z|² / (L σ_r² ‖u‖²) for z = tr(A S Sᴴ) and independent, proper, unit-power symbols.
 
     E|z|² = L² |tr A|² + L ‖A‖_F² + L Σ_i (κ_i − 2) |A_ii|², where κ_i = E|s_i|⁴ is `fourth_moment`.
+    With `orthogonal` radar sequences the radar streams' block of S Sᴴ is exactly L·I, and its terms drop out.
     """
     p, q = _echo_factors(channels, beamformer, reflection, receive_filter)
-    spread = np.vdot(p, p).real * np.vdot(q, q).real + np.sum((fourth_moment - 2) * np.abs(p * q) ** 2)
-    mean_square = system.slots * abs(p @ q) ** 2 + max(spread, 0.0)
+    terms = np.outer(np.abs(p) ** 2, np.abs(q) ** 2)
+    terms[np.diag_indices_from(terms)] *= fourth_moment - 1
+    if orthogonal:
+        terms[channels.users :, channels.users :] = 0.0
+    mean_square = system.slots * abs(p @ q) ** 2 + terms.sum()
     return float(system.target_variance * mean_square / system.radar_noise_w)
 
 
-def is_feasible(
-    channels: Channels,
-    system: System,
-    beamformer: Complex[np.ndarray, "antennas streams"],
-    reflection: Complex[np.ndarray, " elements"],
-    receive_filter: Complex[np.ndarray, " antennas*streams"],
-    *,
-    surface: bool = True,
-) -> bool:
-    """Whether power, modulus and floor hold to their tolerances. Without a `surface`, φ must be zero."""
-    bound_db = decibels(radar_snr_bound(channels, system, beamformer, reflection, receive_filter))
-    return bool(
+def floor_db(system: System, design: Design) -> float:
+    """The floor that a design answers to: none for the scheme "communication_only"."""
+    return -math.inf if design.scheme == "communication_only" else system.snr_floor_db
+
+
+def assessed(channels: Channels, system: System, design: Design) -> Design:
+    """The design with its rate and its feasibility worked out from W, φ and u. Without a surface φ must be zero."""
+    beamformer, reflection = design.beamformer, design.reflection
+    bound_db = decibels(radar_snr_bound(channels, system, beamformer, reflection, design.receive_filter))
+    feasible = (
         np.vdot(beamformer, beamformer).real <= system.power_w * (1 + POWER_TOLERANCE)
-        and np.all(np.abs(np.abs(reflection) - float(surface)) <= MODULUS_TOLERANCE)
-        and bound_db >= system.snr_floor_db - FLOOR_TOLERANCE_DB
+        and np.all(np.abs(np.abs(reflection) - (design.scheme != "no_ris")) <= MODULUS_TOLERANCE)
+        and bound_db >= floor_db(system, design) - FLOOR_TOLERANCE_DB
+    )
+    return replace(
+        design, sum_rate=sum_rate(channels, system, beamformer, reflection), feasible=bool(feasible)
     )

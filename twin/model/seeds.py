@@ -11,6 +11,8 @@ def generator(seed: int, purpose: str, *place: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
 
 
-def complex_normal(rng: np.random.Generator, *shape: int) -> np.ndarray:
-    """Independent CN(0, 1) values. A longer request starts with the values of a shorter one."""
-    return rng.standard_normal((*shape, 2)).view(np.complex128)[..., 0] * np.sqrt(0.5)
+def complex_normal(rng: np.random.Generator, *shape: int, power: float | np.ndarray = 1.0) -> np.ndarray:
+    """Independent CN(0, power) values. A longer request starts with the values of a shorter one."""
+    parts = rng.standard_normal((*shape, 2))
+    parts *= np.sqrt(np.asarray(power) / 2)[..., None]
+    return parts.view(np.complex128)[..., 0]

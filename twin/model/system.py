@@ -58,10 +58,18 @@ class System:
         """Γ as a power ratio; zero where there is no floor."""
         return math.pow(10, self.snr_floor_db / 10)
 
-    def noise_of(self, users: int) -> Float[np.ndarray, " users"]:
-        """σ_k² for each of that many users."""
+    def check_sizes(self, users: int, antennas: int) -> None:
+        """Refuse a system that does not fit channels of these sizes."""
         if isinstance(self.user_noise_w, tuple) and len(self.user_noise_w) != users:
             raise InputError(
                 f"user_noise_w has {len(self.user_noise_w)} values. Give 1, or {users}: one a user."
             )
+        if (users + antennas) * self.slots > limits.SAMPLES_PER_FRAME:
+            raise InputError(
+                f"slots makes frames past the limit of {limits.SAMPLES_PER_FRAME} symbols. Use fewer."
+            )
+
+    def noise_of(self, users: int) -> Float[np.ndarray, " users"]:
+        """σ_k² for each of that many users."""
+        self.check_sizes(users, 0)
         return np.full(users, self.user_noise_w, dtype=float)

@@ -4,12 +4,28 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from jaxtyping import Complex, Float
+from numba.core import event
 
+from twin.notes import logger
 from twin.optimize import kernel
 from twin.optimize.problem import Beams, Problem, Reflection, on_circle, on_grid
 
 MARGIN = 1e-6
 """The search aims this far above the floor, in nepers of power, so that it ends on the right side."""
+
+
+class _Announcer(event.Listener):
+    """Explains the wait when the loops are not yet in Numba's cache."""
+
+    def on_start(self, started: event.Event) -> None:
+        if started.data["dispatcher"] is kernel.ascend:
+            logger.info("Compiling the fast solver. This happens once after an install.")
+
+    def on_end(self, ended: event.Event) -> None:
+        """Nothing is left to say."""
+
+
+event.register("numba:compile", _Announcer())
 
 
 @dataclass(eq=False)

@@ -14,17 +14,24 @@ OUTER_ROUNDS = 100
 INNER_ROUNDS = 15
 RELATIVE_CHANGE = 1e-4
 AGREEMENT = 1e-4
-"""ADMM has converged when, in every element, φ is this close to its unit-modulus copy and the copy to its last."""
+"""ADMM has converged when φ and its unit-modulus copy are this close in every element."""
 
 
 def _start(problem: Problem, ceiling: Ceiling) -> tuple[Reflection, Beams]:
     """Gain-maximising phases, turned toward the target if need be, and regularised zero-forcing."""
     peak = min(4 * problem.floor, np.sqrt(problem.floor * ceiling.reached))
     reflection = toward_ceiling(problem, users_gain_phases(problem), ceiling, peak)
-    rows = problem.rows(reflection)[:-1]
-    beams = np.linalg.solve(rows @ rows.conj().T + problem.users * np.eye(problem.users), rows).conj().T
+    rows, users = problem.rows(reflection), problem.users
+    beams = np.linalg.solve(rows[:-1].conj().T @ rows[:-1] + users * np.eye(rows.shape[1]), rows.conj().T)
     beams /= np.maximum(np.linalg.norm(beams, axis=0), 1e-300)
-    return reflection, np.pad(beams, ((0, 0), (0, len(beams))))
+    beams = np.pad(beams, ((0, 0), (0, len(beams) - 1)))
+    # The last beam aims at the target and spares the users. Giving it power may meet the floor more cheaply.
+    shares = (
+        np.r_[np.full(users, (1 - share) / users), share, np.zeros(len(beams) - 1)]
+        for share in np.arange(20) / 20
+    )
+    options = (meet_floor(problem, reflection, beams * np.sqrt(share)) for share in shares)
+    return reflection, max(options, key=lambda option: problem.rate(reflection, option))
 
 
 def _admm(
@@ -44,9 +51,9 @@ def _admm(
         relaxed = step(reflection, linear, factor, surrogate, penalty, copy - dual / penalty)
         if relaxed is None:
             break
-        previous, copy = copy, on_circle(penalty * relaxed + dual)
+        copy = on_circle(penalty * relaxed + dual)
         dual = dual + penalty * (relaxed - copy)
-        if max(np.abs(relaxed - copy).max(), np.abs(copy - previous).max()) < AGREEMENT:
+        if np.abs(relaxed - copy).max() < AGREEMENT:
             break
         penalty *= 2
     return copy

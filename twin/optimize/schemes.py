@@ -148,21 +148,16 @@ def solve(
         if settings.scheme == "joint":
             solution, ceiling = job.joint(problem)
         elif settings.scheme == "communication_only":
-            (solution, ceiling), system = job.free(problem), replace(system, snr_floor_db=-np.inf)
+            solution, ceiling = job.free(problem)
         else:
             solution, ceiling = job.fixed(problem, settings.scheme)
         solution = solution or _refusal(problem, ceiling)
         beamformer = np.zeros((channels.antennas, channels.users + channels.antennas), complex)
         beamformer[:, : solution.beams.shape[1]] = np.sqrt(system.power_w) * solution.beams
-        parts = (
+        design = Design(
             beamformer,
             solution.reflection,
             metrics.best_filter(channels, beamformer, solution.reflection),
-        )
-        return Design(
-            *parts,
-            sum_rate=metrics.sum_rate(channels, system, beamformer, solution.reflection),
-            feasible=metrics.is_feasible(channels, system, *parts, surface=settings.scheme != "no_ris"),
             scheme=settings.scheme,
             solver=settings.solver,
             stop_reason=solution.stop_reason,
@@ -171,3 +166,4 @@ def solve(
             reachable_snr_db=metrics.decibels(ceiling.reached),
             snr_limit_db=metrics.decibels(ceiling.limit),
         )
+        return metrics.assessed(channels, system, design)

@@ -7,8 +7,9 @@ from pydantic import Field, model_validator
 
 from twin import limits
 from twin.model.detection import required_snr
+from twin.model.geometry import SPEED_OF_LIGHT
 from twin.model.metrics import decibels
-from twin.model.system import Fluctuation
+from twin.model.system import Fluctuation, System
 from twin.scenario.values import (
     Count,
     DecibelsOrInfinite,
@@ -125,8 +126,17 @@ class Radar(Settings):
             raise KeyProblem("floor_pd", "is not above floor_pfa, which guessing achieves. Raise it.")
         return self
 
-    def floor_db(self, fluctuation: Fluctuation) -> float:
-        """The floor as an SNR, however it was given."""
-        if self.floor_pd is None or self.floor_pfa is None:
-            return self.snr_floor_db
-        return decibels(required_snr(self.floor_pd, self.floor_pfa, fluctuation))
+    def system(
+        self, power_w: float, user_noise_w: list[float], variance: float, fluctuation: Fluctuation
+    ) -> System:
+        """The system around this radar, with its floor as an SNR however it was given."""
+        floor_db = self.snr_floor_db
+        if self.floor_pd and self.floor_pfa:
+            floor_db = decibels(required_snr(self.floor_pd, self.floor_pfa, fluctuation))
+        noise_w = user_noise_w[0] if len(set(user_noise_w)) == 1 else tuple(user_noise_w)
+        return System(power_w, noise_w, self.noise_w, variance, self.slots, floor_db, fluctuation)
+
+
+def echo_variance(rcs_m2: float, frequency_hz: float) -> float:
+    """σ_t² = 4πσ/λ² for a cross-section σ, since each leg of the echo's path holds λ/(4πd)."""
+    return 4 * math.pi * rcs_m2 * (frequency_hz / SPEED_OF_LIGHT) ** 2

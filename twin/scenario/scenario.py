@@ -11,7 +11,7 @@ from twin import limits
 from twin.model import SPEED_OF_LIGHT, Geometry, System
 from twin.model.geometry import facing, grid
 from twin.scenario.design import DesignSettings
-from twin.scenario.devices import BaseStation, Radar, Surface, Target, User
+from twin.scenario.devices import BaseStation, Radar, Surface, Target, User, echo_variance
 from twin.scenario.scene import SceneSettings
 from twin.scenario.statistics import ChannelSettings
 from twin.scenario.validation import Impairments, ValidationSettings
@@ -74,18 +74,11 @@ class Scenario(Settings):
         return self.bs.position is not None
 
     def system(self) -> System:
-        """Powers and the floor. A cross-section σ gives σ_t² = 4πσ/λ², as each leg holds λ/(4πd)."""
+        """Powers, noise levels and the floor."""
         rcs_m2 = self.target.rcs_m2 or (1.0 if self.placed else None)
-        variance = self.target.variance or (4 * math.pi * rcs_m2 / self.wavelength_m**2 if rcs_m2 else 1.0)
-        return System(
-            power_w=self.bs.power_w,
-            user_noise_w=tuple(user.noise_w for user in self.each_user),
-            radar_noise_w=self.radar.noise_w,
-            target_variance=variance,
-            slots=self.radar.slots,
-            snr_floor_db=self.radar.floor_db(self.target.fluctuation),
-            fluctuation=self.target.fluctuation,
-        )
+        variance = self.target.variance or (echo_variance(rcs_m2, self.frequency_hz) if rcs_m2 else 1.0)
+        noise_w = [user.noise_w for user in self.each_user]
+        return self.radar.system(self.bs.power_w, noise_w, variance, self.target.fluctuation)
 
     def geometry(self) -> Geometry | None:
         """The arrays' elements, where the devices are placed."""

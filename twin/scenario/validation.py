@@ -1,19 +1,76 @@
 """The `[validation]` and `[impairments]` tables: what is sent, for how long, and what spoils it."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from twin import limits
-from twin.scenario.values import Count, Settings
+from twin.model.system import Fluctuation
+from twin.scenario.values import Count, Decibels, Degrees, KeyProblem, Metres, Number, Probability, Settings
+
+Symbols = Literal["gaussian", "qpsk", "16qam", "64qam"]
 
 
 class ValidationSettings(Settings):
-    """What the simulator sends and measures."""
+    """What the simulator sends and measures.
+
+    With `precision_db` it runs until every interval is that narrow, and `frames` is only a limit. `target`
+    overrides the stored target's fluctuation. `code_rate` turns on LDPC coding in the first `coded_frames`.
+    """
 
     frames: Annotated[Count, Field(ge=1, le=limits.FRAMES)] | None = None
-    symbols: Literal["gaussian", "qpsk", "16qam", "64qam"] = "gaussian"
+    precision_db: Annotated[Decibels, Field(ge=1e-3)] | None = None
+    symbols: Symbols = "gaussian"
+    radar_waveform: Literal["random", "orthogonal"] = "random"
+    target: Fluctuation | None = None
+    pfa: Probability | None = None
+    pilots: Annotated[Count, Field(ge=1)] | None = None
+    code_rate: Annotated[Number, Field(ge=0.2, le=0.92)] | None = None
+    coded_frames: Count = Field(100, ge=1)
+
+    @model_validator(mode="after")
+    def _codes_have_bits(self) -> Self:
+        if self.code_rate and self.symbols == "gaussian":
+            raise KeyProblem("code_rate", "needs symbols that carry bits. Choose qpsk, 16qam or 64qam.")
+        return self
 
 
 class Impairments(Settings):
-    """Departures from the paper's model. All are off by default."""
+    """Departures from the paper's model. All are off by default. Random ones are drawn `trials` times."""
+
+    estimation_error_db: Annotated[Decibels, Field(le=0)] | None = None
+    position_error_m: Metres = Field(0.0, ge=0)
+    phase_noise_deg: Degrees = Field(0.0, ge=0)
+    reflection_loss_db: Decibels = Field(0.0, ge=0)
+    dead_share: Number = Field(0.0, ge=0, le=1)
+    self_interference_db: Annotated[Decibels, Field(le=0)] | None = None
+    clutter_cancellation_db: Annotated[Decibels, Field(ge=0)] | None = None
+    wideband: bool = False
+    trials: Count = Field(20, ge=2, le=100_000)
+
+    @model_validator(mode="after")
+    def _go_together(self) -> Self:
+        if self.wideband and self.estimation_error_db is not None:
+            raise KeyProblem(
+                "wideband", "cannot go with estimation_error_db, whose errors have no delays. Drop one."
+            )
+        return self
+
+    @property
+    def active(self) -> dict[str, float]:
+        """The impairments that are on."""
+        return self.model_dump(exclude_defaults=True, exclude={"trials"})
+
+    @property
+    def random(self) -> bool:
+        """Whether any of them differs from trial to trial."""
+        return bool(self.active.keys() - {"reflection_loss_db", "clutter_cancellation_db", "wideband"})
+
+    @property
+    def need_a_scene(self) -> list[str]:
+        """Those that are traced."""
+        return [
+            name
+            for name in ("position_error_m", "clutter_cancellation_db", "wideband")
+            if name in self.active
+        ]

@@ -77,7 +77,7 @@ SquareMetres = Annotated[float, _FINITE, quantity(_scaled(m2=1) | {"m²": float,
 Degrees = Annotated[float, _FINITE, quantity({"deg": float, "°": float, "rad": math.degrees})]
 Decibels = Annotated[float, Field(ge=-600, le=600), quantity({"dB": float})]
 DecibelsOrInfinite = Annotated[float, quantity({"dB": float})]
-Watts = Annotated[float, Field(ge=1e-40, le=1e12), quantity(_POWER)]
+Watts = Annotated[float, Field(ge=1e-60, le=1e60), quantity(_POWER)]
 Probability = Annotated[float, Field(gt=0, lt=1), quantity({"%": _times(0.01)})]
 
 

@@ -11,6 +11,8 @@ from twin.channels.tracing import checks, world
 from twin.channels.tracing.arrays import Array
 from twin.channels.tracing.links import Link, trace
 from twin.channels.tracing.rays import Tracer
+from twin.channels.tracing.render import render
+from twin.channels.view import SceneView
 from twin.model import Channels, Site
 from twin.notes import Notes
 from twin.progress import track
@@ -18,6 +20,9 @@ from twin.scenario import Scenario
 
 NARROWBAND = 0.1
 """A delay spread above this share of a symbol is reported."""
+
+Links = dict[str, dict[int, Link]]
+"""By array, then by user, with the target after the last user."""
 
 
 class TracedSource:
@@ -55,54 +60,42 @@ class TracedSource:
                 array, standoff_m=checks.standoff(self.world, array, name, notes)
             )
             checks.check_position(self.world, array.lifted(array.centre), name, True, notes)
-        self._fixed = np.array(
-            [device.position is not None for device in (*scenario.each_user, scenario.target)]
-        )
+        devices = *scenario.each_user, scenario.target
+        self._fixed = {
+            number: np.array(device.position) for number, device in enumerate(devices) if device.position
+        }
         self._carrier = np.array([scenario.frequency_hz])
-        self._kept: tuple[Link | None, dict[str, list[Link]]] | None = None
+        self._kept: dict[bytes, tuple[Link | None, Links]] = {}
 
-    def _to_points(
-        self, points: np.ndarray, frequencies: np.ndarray, *, surface: bool
-    ) -> tuple[Link | None, dict[str, list[Link]]]:
-        """Each array's links to these points, and with `surface` the link between the arrays too."""
-        ends, between, links = [Array(point[None]) for point in points], None, {}
-        with track("Tracing", len(self.arrays) + surface) as advance:
-            if surface and "ris" in self.arrays:
-                (between,) = trace(self.tracer, self.arrays["bs"], [self.arrays["ris"]], frequencies)
-                advance(1)
+    def _to_points(self, points: dict[int, np.ndarray], frequencies: np.ndarray) -> Links:
+        ends, links = [Array(point[None]) for point in points.values()], {}
+        with track("Tracing", len(self.arrays)) as advance:
             for name, array in self.arrays.items():
-                links[name] = trace(self.tracer, array, ends, frequencies)
+                links[name] = dict(zip(points, trace(self.tracer, array, ends, frequencies), strict=True))
                 advance(1)
-        return between, links
+        return links
 
     def _links(
-        self, site: Site, moved: np.ndarray, frequencies: np.ndarray
+        self, site: Site, frequencies: np.ndarray, moved: bool
     ) -> tuple[Link | None, dict[str, list[Link]]]:
-        points = np.vstack([site.users, site.target])
         for name, point in named(site).items():
             checks.check_position(self.world, point, name, False, self.notes)
-        if frequencies is self._carrier and self._kept is None:
-            self._kept = self._to_points(self._still, frequencies, surface=True)
-        kept = (
-            self._kept
-            if frequencies is self._carrier
-            else self._to_points(self._still, frequencies, surface=True)
+        if (key := frequencies.tobytes()) not in self._kept:
+            surface = [self.arrays["ris"]] if "ris" in self.arrays else []
+            between = next(iter(trace(self.tracer, self.arrays["bs"], surface, frequencies)), None)
+            self._kept = {k: kept for k, kept in self._kept.items() if k == self._carrier.tobytes()}
+            self._kept[key] = between, self._to_points(self._fixed, frequencies)
+        between, kept = self._kept[key]
+        points = dict(enumerate(named(site).values()))
+        fresh = self._to_points(
+            {n: point for n, point in points.items() if moved or n not in self._fixed}, frequencies
         )
-        assert kept
-        fresh = self._to_points(points[moved], frequencies, surface=False)[1]
-        links = {}
-        for name in self.arrays:
-            old, new = dict(zip(np.flatnonzero(self._fixed), kept[1][name], strict=True)), iter(fresh[name])
-            links[name] = [next(new) if moved[number] else old[number] for number in range(len(points))]
-        return kept[0], links
+        return between, {
+            name: [(kept[name] | fresh[name])[number] for number in points] for name in self.arrays
+        }
 
-    @property
-    def _still(self) -> np.ndarray:
-        devices = *self.scenario.each_user, self.scenario.target
-        return np.array([device.position for device in devices if device.position]).reshape(-1, 3)
-
-    def _channels(self, site: Site, moved: np.ndarray, frequencies: np.ndarray) -> list[Channels]:
-        between, links = self._links(site, moved, frequencies)
+    def _channels(self, site: Site, frequencies: np.ndarray, moved: bool) -> list[Channels]:
+        between, links = self._links(site, frequencies, moved)
         users, antennas = len(site.users), self.scenario.bs.antennas
         labelled = [(between.paths("bs_ris"), between)] if between else []
         for name, found in links.items():
@@ -131,18 +124,26 @@ class TracedSource:
 
     def draw(self, index: int) -> Channels:
         """The channels of one draw, with its paths."""
-        return self._channels(place(self.scenario, index, self.notes), ~self._fixed, self._carrier)[0]
+        return self.at(place(self.scenario, index, self.notes), moved=False)
 
-    def at(self, site: Site) -> Channels:
-        """The channels with the users and the target at other positions."""
-        return self._channels(site, np.ones_like(self._fixed), self._carrier)[0]
+    def at(self, site: Site, *, moved: bool) -> Channels:
+        """The channels at a draw's positions; with `moved`, at any positions."""
+        return self._channels(site, self._carrier, moved)[0]
 
-    def spectrum(self, site: Site, offsets_hz: np.ndarray) -> list[Channels]:
-        """A draw's channels at frequencies around the carrier: the same paths, each with its own delay."""
-        return self._channels(site, ~self._fixed, self._carrier + offsets_hz)
+    def spectrum(self, site: Site, offsets_hz: np.ndarray, *, moved: bool) -> list[Channels]:
+        """The same at frequencies around the carrier: the same paths, each with its own delay."""
+        return self._channels(site, self._carrier + offsets_hz, moved)
 
     def clutter(self) -> Complex[np.ndarray, "antennas antennas"]:
         """What the scene itself returns from the base station's antennas to them."""
         return trace(self.tracer, self.arrays["bs"], [self.arrays["bs"]], self._carrier, echo=True)[0].matrix[
             0
         ]
+
+    def view(self, site: Site) -> SceneView:
+        """The scene around a draw's devices."""
+        points = np.vstack(
+            [*(array.lifted(array.centre) for array in self.arrays.values()), site.users, site.target]
+        )
+        rendering = render(self.world, points) if self.world.meshes else None
+        return SceneView(self.world.bounds, self.world.materials, self.world.triangles(), rendering)

@@ -1,0 +1,52 @@
+"""The `twin` command: it parses, calls and prints."""
+
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+from twin.cli import common, hardware, pipeline, setup, sweep
+from twin.errors import TwinError
+from twin.version import __version__
+
+app = typer.Typer(
+    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+for command in (
+    *(pipeline.run, pipeline.channels, pipeline.design, pipeline.validate, pipeline.scene, pipeline.jensen),
+    *(sweep.sweep, sweep.plot, hardware.hil, hardware.emulate, hardware.sound, hardware.surface),
+    *(setup.init, setup.doctor),
+):
+    app.command()(command)
+app.add_typer(hardware.iq, name="iq")
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"twin {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _twin(
+    version: Annotated[bool, typer.Option("--version", callback=_version, help="Print the version.")] = False,
+) -> None:
+    """A digital twin for RIS-assisted integrated sensing and communication."""
+
+
+def main() -> None:
+    """Run the command line. What a user can mend is one message and status 2."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # a polite kill cleans up as Ctrl-C does
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    try:
+        app(prog_name="twin")
+    except (TwinError, MemoryError) as error:
+        text = (
+            str(error)
+            if isinstance(error, TwinError)
+            else "out of memory. Use fewer elements, draws, rays or workers."
+        )
+        print(f"error: {common.printable(text)}", file=sys.stderr)
+        sys.exit(common.BAD_INPUT)

@@ -1,0 +1,199 @@
+"""The commands of the main pipeline."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from twin.cli import common
+from twin.cli.common import (
+    Draws,
+    Folder,
+    Frames,
+    Json,
+    MaybeFolder,
+    Precision,
+    ResultFile,
+    ScenarioName,
+    Seed,
+    Set,
+    Solver,
+    Symbols,
+    Workers,
+)
+from twin.files import check_writable
+from twin.link.compare import overall
+from twin.link.jensen import SLOTS
+from twin.report import tables
+from twin.scenario import load_scenario
+from twin.stages import run as running
+from twin.stages import validate as validating
+from twin.stages.channels import stream_channels
+from twin.stages.design import design_file
+from twin.stages.jensen import jensen_study
+from twin.stages.survey import survey
+from twin.store import load, reading
+
+OutputFile = Annotated[Path, typer.Option("--output", "-o", metavar="FILE.h5", help="The file to write.")]
+
+
+def run(
+    scenario: ScenarioName,
+    output: Folder = Path("out"),
+    draws: Draws = None,
+    solver: Solver = None,
+    frames: Frames = None,
+    symbols: Symbols = None,
+    precision_db: Precision = None,
+    workers: Workers = None,
+    seed: Seed = None,
+    set_: Set = None,
+    json: Json = False,
+) -> None:
+    """Make channels, design, simulate and judge. Writes result.h5 and report.html."""
+    flags = {"seed": seed, "channel.draws": draws, "design.solver": solver, "validation.frames": frames}
+    flags |= {"validation.symbols": symbols, "validation.precision_db": precision_db}
+    with common.working():
+        result = running.run(load_scenario(scenario, common.overrides(set_, flags)), output, workers=workers)
+    common.conclude(result, output, json)
+
+
+def channels(
+    scenario: ScenarioName,
+    output: OutputFile,
+    draws: Draws = None,
+    paths: Annotated[
+        bool, typer.Option("--paths", help="Also store each traced path's gain, delay and angles.")
+    ] = False,
+    seed: Seed = None,
+    set_: Set = None,
+    json: Json = False,
+) -> None:
+    """Write a scenario's channels."""
+    with common.working():
+        loaded = load_scenario(scenario, common.overrides(set_, {"seed": seed, "channel.draws": draws}))
+        header = stream_channels(loaded, output, paths=paths)
+    document = {
+        "file": output,
+        "draws": loaded.channel.draws,
+        "backend": header.backend,
+        "notes": header.notes,
+    }
+    common.show(
+        document,
+        [f"Draws: {loaded.channel.draws}. Channels: {header.backend}.", common.wrote([output])],
+        json,
+    )
+
+
+def design(
+    file: Annotated[Path, typer.Argument(metavar="FILE.h5", help="A file that holds channels.")],
+    output: OutputFile,
+    solver: Solver = None,
+    scheme: Annotated[
+        str | None, typer.Option(help="joint, random_ris, no_ris, communication_only or beamforming_only.")
+    ] = None,
+    effort: Annotated[
+        int | None, typer.Option(help="More starts: more time for more rate. Default: 2.")
+    ] = None,
+    phase_bits: Annotated[int | None, typer.Option(help="1, 2 or 3 for a surface with few states.")] = None,
+    start: Annotated[
+        Path | None, typer.Option(metavar="EARLIER.h5", help="Also start from these designs.")
+    ] = None,
+    baselines: Annotated[
+        bool, typer.Option("--baselines", help="Also design for a random surface and for none.")
+    ] = False,
+    workers: Workers = None,
+    seed: Seed = None,
+    set_: Set = None,
+    json: Json = False,
+) -> None:
+    """Design every draw of a file."""
+    flags = {"seed": seed, "design.solver": solver, "design.scheme": scheme, "design.effort": effort}
+    with common.working():
+        changes = common.overrides(set_, flags | {"design.phase_bits": phase_bits})
+        done = design_file(file, output, changes, start=start, baselines=baselines, workers=workers)
+    line = f"Feasible: {done.feasible} of {done.draws} draws. Mean sum rate: {tables.number(done.mean_sum_rate)} bit/s/Hz."
+    common.show({"file": output, **vars(done)}, [line, common.wrote([output])], json)
+    if done.feasible < done.draws:
+        raise typer.Exit(common.FLOOR_MISSED)
+
+
+def validate(
+    file: ResultFile,
+    output: MaybeFolder = None,
+    frames: Frames = None,
+    symbols: Symbols = None,
+    precision_db: Precision = None,
+    air: Annotated[
+        Path | None, typer.Option(metavar="OTHER.h5", help="Also send the designs over these channels.")
+    ] = None,
+    scheme: Annotated[str | None, typer.Option(help="Validate one of the file's baselines instead.")] = None,
+    code_rate: Annotated[
+        str | None, typer.Option(metavar="R", help="Send 5G LDPC words of this rate (tf extra).")
+    ] = None,
+    workers: Workers = None,
+    seed: Seed = None,
+    set_: Set = None,
+    json: Json = False,
+) -> None:
+    """Simulate a file's designs, and compare them with the analysis."""
+    flags = {"seed": seed, "validation.frames": frames, "validation.symbols": symbols}
+    flags |= {"validation.precision_db": precision_db, "validation.code_rate": code_rate}
+    with common.working(), reading(file) as reader:
+        if output:
+            check_writable(output)
+        changes, other = common.overrides(set_, flags), load(air) if air else None
+        result = validating.validate(reader.whole(), changes, air=other, scheme=scheme, workers=workers)
+        if output:
+            running.write_outputs(result, output, reader.file)
+    common.conclude(result, output, json)
+
+
+def scene(
+    scenario: ScenarioName,
+    output: Folder = Path("out"),
+    seed: Seed = None,
+    set_: Set = None,
+    json: Json = False,
+) -> None:
+    """Show a scene's bounds, materials and links, and draw it, to help place the devices."""
+    with common.working():
+        found = survey(load_scenario(scenario, common.overrides(set_, {"seed": seed})), output)
+    document = {"bounds_m": found.view.bounds, "materials": found.view.materials, "links": found.links}
+    shown = tables.materials(found.view), tables.links(found.links), common.wrote(found.figures)
+    common.show(document | {"notes": found.notes, "figures": found.figures}, shown, json)
+
+
+def jensen(
+    source: Annotated[
+        str, typer.Argument(metavar="SCENARIO|FILE.h5", help="A scenario, or a file that holds a design.")
+    ],
+    output: Folder = Path("out"),
+    slots: Annotated[
+        list[int] | None, typer.Option(min=1, metavar="L", help="A frame length; may be repeated.")
+    ] = None,
+    frames: Annotated[
+        int, typer.Option(min=2, max=10**7, help="Frames at each length; lengths under 64 get more.")
+    ] = 2000,
+    radar_share: Annotated[
+        float, typer.Option(min=0, max=1, help="Move this share of power to the radar streams.")
+    ] = 0.0,
+    seed: Seed = None,
+    set_: Set = None,
+    json: Json = False,
+) -> None:
+    """Plot the Jensen bound, the exact SNR and the simulation against the frame length."""
+    with common.working():
+        changes = common.overrides(set_, {"seed": seed})
+        points, files = jensen_study(source, changes, output, slots or SLOTS, frames, radar_share)
+    verdict = overall(
+        verdict for point in points for verdict in (point.radar.verdict, point.radar.jensen_gap_verdict)
+    )
+    common.show(
+        {"verdict": verdict, "points": points},
+        [tables.jensen(points), f"Verdict: {verdict}.", common.wrote(files)],
+        json,
+    )
+    if verdict == "inconsistent":
+        raise typer.Exit(common.DISAGREEMENT)

@@ -1,0 +1,70 @@
+"""The commands for experiments."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from twin.cli import common
+from twin.cli.common import Draws, Folder, Json, Seed, Set, Workers
+from twin.report.tables import Table, number, span
+from twin.sweep import redraw, run_sweep
+from twin.sweep.summary import Summary
+
+
+def _show(summary: Summary, as_json: bool) -> None:
+    rows = [
+        (
+            *map(str, r.values.values()),
+            r.scheme,
+            number(r.sum_rate),
+            span((r.sum_rate_low, r.sum_rate_high)),
+            f"{r.feasible_share:.0%}",
+            str(r.draws),
+        )
+        for r in summary.rows
+    ]
+    note = "Rates are means over the feasible draws, in bit/s/Hz."
+    if failed := sum(row.failed for row in summary.rows if row.scheme == summary.rows[0].scheme):
+        note += f" {failed} draws FAILED: draws.csv says why."
+    table = Table(
+        "Summary",
+        (*summary.rows[0].values, "Scheme", "Sum rate", "95% interval", "Feasible", "Draws"),
+        rows,
+        note,
+    )
+    common.show(summary, [table, common.wrote(summary.files)], as_json)
+
+
+def sweep(
+    experiment: Annotated[str, typer.Argument(help="A TOML file, or a bundled name such as power.")],
+    output: Folder,
+    draws: Draws = None,
+    workers: Workers = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="URL", help="Run on this Dask scheduler (cluster extra).")
+    ] = None,
+    seed: Seed = None,
+    set_: Set = None,
+    json: Json = False,
+) -> None:
+    """Run an experiment. The same command resumes a broken run, and more draws extend one."""
+    with common.working():
+        changes = common.overrides(set_, {"seed": seed, "draws": draws})
+        summary = run_sweep(experiment, output, changes, workers=workers, scheduler=scheduler)
+    _show(summary, json)
+    if any(
+        round(r.feasible_share * r.draws) + r.failed < r.draws
+        for r in summary.rows
+        if r.scheme == summary.rows[0].scheme
+    ):
+        raise typer.Exit(common.FLOOR_MISSED)
+
+
+def plot(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A sweep's folder.")], json: Json = False
+) -> None:
+    """Redraw a sweep's figures and tables from its stored draws."""
+    with common.working():
+        summary = redraw(folder)
+    _show(summary, json)

@@ -1,0 +1,136 @@
+"""Sending a design over an air that it was not made for, and measuring what is lost."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Complex
+
+from twin.link.air import SimulatedAir, through
+from twin.link.compare import Analysis
+from twin.link.results import Loss
+from twin.link.simulate import Bench, as_simulated
+from twin.link.statistics import mean_interval
+from twin.link.wideband import Band, across
+from twin.model import LINKS, Channels, Design, System
+from twin.model.metrics import decibels
+from twin.model.seeds import complex_normal, generator
+from twin.progress import track
+from twin.scenario import Impairments, ValidationSettings
+
+TOTAL_FRAMES = 4000
+"""Shared among the trials when no number of frames is asked for."""
+
+
+@dataclass(frozen=True, eq=False)
+class Surroundings:
+    """The real air: its system, its channels in one trial, and the scene's own echo where that was traced."""
+
+    system: System
+    channels: Callable[[np.random.Generator], Channels | Band]
+    clutter: Complex[np.ndarray, "antennas antennas"] | None = None
+
+
+def misestimated(channels: Channels, error_db: float, rng: np.random.Generator) -> Channels:
+    """h = √(1−ε) ĥ + √ε e, with e Gaussian at each link's own mean power, so that no link gains or loses any."""
+    share, links = 10 ** (error_db / 10), {}
+    for name in LINKS:
+        link = getattr(channels, name)
+        power = np.abs(link) ** 2
+        mean = power.mean(axis=None if name == "bs_ris" else -1, keepdims=True) if link.size else power
+        links[name] = math.sqrt(1 - share) * link + complex_normal(rng, *link.shape, power=share * mean)
+    return Channels(**links)
+
+
+def as_built(reflection: np.ndarray, impairments: Impairments, rng: np.random.Generator) -> np.ndarray:
+    """φ with Gaussian phase errors, a common loss, and a share of elements that reflect nothing."""
+    errors = math.radians(impairments.phase_noise_deg) * rng.standard_normal(len(reflection))
+    alive = rng.permutation(len(reflection)) >= round(impairments.dead_share * len(reflection))
+    return reflection * np.exp(1j * errors) * alive * 10 ** (-impairments.reflection_loss_db / 20)
+
+
+def impaired_air(
+    design: Design, around: Surroundings, impairments: Impairments, rng: np.random.Generator
+) -> SimulatedAir:
+    """One trial's air. Errors hold still through all of a trial's frames."""
+    channels, reflection = around.channels(rng), as_built(design.reflection, impairments, rng)
+    if isinstance(channels, Band):
+        paths = across(channels, reflection, design, around.system.slots)
+        channels = channels.channels[len(channels.channels) // 2]
+    else:
+        if impairments.estimation_error_db is not None:
+            channels = misestimated(channels, impairments.estimation_error_db, rng)
+        paths = through(channels, reflection)
+    leaks = []
+    if impairments.self_interference_db is not None:
+        gain = 10 ** (impairments.self_interference_db / 10)
+        leaks.append(complex_normal(rng, channels.antennas, channels.antennas, power=gain))
+    if impairments.clutter_cancellation_db is not None and around.clutter is not None:
+        surface = channels.bs_ris.T @ (reflection[:, None] * channels.bs_ris)
+        leaks.append((around.clutter + surface) * 10 ** (-impairments.clutter_cancellation_db / 20))
+    return SimulatedAir(paths, around.system, np.sum(leaks, axis=0) if leaks else None)
+
+
+def _ratios(bench: Bench) -> np.ndarray:
+    """The measured SINRs, then the radar's SNR."""
+    return np.nan_to_num([estimate.value for estimate in (*bench.users.sinr(), bench.radar.snr())])
+
+
+def measure_loss(
+    channels: Channels,
+    system: System,
+    design: Design,
+    settings: ValidationSettings,
+    impairments: Impairments,
+    around: Surroundings,
+    rng: np.random.Generator,
+) -> Loss:
+    """Every trial sends the same symbols and noise as the ideal air does, so their luck cancels."""
+    trials, seed = impairments.trials if impairments.random else 1, int(rng.integers(2**63))
+    frames = max((settings.frames or TOTAL_FRAMES) // trials, 100)
+    settings = settings.model_copy(update={"coded_frames": -(-settings.coded_frames // trials)})
+    analysis = Analysis.of(channels, system, design, settings)
+    around = Surroundings(as_simulated(around.system, settings), around.channels, around.clutter)
+
+    def run(air: SimulatedAir) -> Bench:
+        return Bench(design, air, settings, generator(seed, "frames")).send(frames)
+
+    ratios, counts, bit_errors, block_errors = [], [], [], []
+    with track("Impaired trials", trials + 1) as advance:
+        ideal = _ratios(
+            run(SimulatedAir(through(channels, design.reflection), as_simulated(system, settings)))
+        )
+        for trial in range(trials):
+            advance(1)
+            bench = run(impaired_air(design, around, impairments, generator(seed, "trial", trial)))
+            ratios.append(_ratios(bench))
+            counts.append((bench.radar.detections[0], bench.radar.false_alarms[0]))
+            bit_errors.append(
+                bench.bits.bit_errors / (bench.bits.symbols * bench.bits.qam.bits) if bench.bits else []
+            )
+            block_errors.append(bench.coded.block_errors / bench.coded.blocks if bench.coded else [])
+    promised = np.append(analysis.sinr, analysis.bound)
+    # Where the ideal air gives next to nothing there is no luck to cancel, and the measurement stands alone.
+    paired = (ideal > promised / 4) & (ideal < promised * 4)
+    kept = np.array(ratios) * np.divide(promised, ideal, out=np.ones_like(ideal), where=paired)
+    rates, held = (
+        np.log2(1 + kept[:, :-1]).sum(axis=1),
+        [analysis.meets_floor(bound) for bound in kept[:, -1]],
+    )
+    losses, (pd, pfa) = np.log2(1 + analysis.sinr).sum() - rates, np.mean(counts, axis=0) / frames
+    return Loss(
+        trials=trials,
+        sum_rate=float(rates.mean()),
+        rate_loss=float(losses.mean()),
+        rate_loss_interval=mean_interval(losses),
+        sinr_db=tuple(map(decibels, kept[:, :-1].mean(axis=0).tolist())),
+        radar_snr_db=decibels(float(kept[:, -1].mean())),
+        radar_snr_loss_db=decibels(analysis.bound) - decibels(float(kept[:, -1].mean())),
+        floor_holds=all(held),
+        floor_held_share=sum(held) / trials,
+        pd=float(pd),
+        pfa=float(pfa),
+        bit_error_rate=tuple(np.mean(bit_errors, axis=0).tolist()),
+        block_error_rate=tuple(np.mean(block_errors, axis=0).tolist()),
+    )

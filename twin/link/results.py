@@ -1,0 +1,130 @@
+"""What a validation found. These fields are also the JSON document's; intervals are 95% ones."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+Verdict = Literal["consistent", "inconsistent", "inconclusive"]
+Interval = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Share:
+    """A counted probability beside its closed form, which is NaN where there is none."""
+
+    measured: float
+    interval: Interval
+    theory: float
+
+
+@dataclass(frozen=True)
+class Bits:
+    """Uncoded results. The theory treats interference as Gaussian. `constellation` is (real, imaginary) pairs."""
+
+    evm: float
+    evm_theory: float
+    symbol_error_rate: Share
+    bit_error_rate: Share
+    symbols: int
+    constellation: tuple[tuple[float, float], ...]
+
+
+@dataclass(frozen=True)
+class Coded:
+    """LDPC results. Goodput and the Shannon rate are in bit/s/Hz; goodput pays for the pilots."""
+
+    information_bits: int
+    code_bits: int
+    blocks: int
+    block_error_rate: Share
+    goodput: float
+    shannon_rate: float
+
+
+@dataclass(frozen=True)
+class UserResult:
+    """One user's SINR. `verdict` is None where nothing was captured for this user."""
+
+    sinr_analytic_db: float
+    sinr_simulated_db: float
+    interval_db: Interval
+    verdict: Verdict | None
+    bits: Bits | None = None
+    coded: Coded | None = None
+
+
+@dataclass(frozen=True)
+class RocPoint:
+    """The detector at one threshold. `pfa.theory` is the rate that the threshold was set for."""
+
+    pfa: Share
+    pd: Share
+
+
+@dataclass(frozen=True)
+class RadarResult:
+    """The radar's output SNR, the Jensen gap (exact SNR over bound) and the detector."""
+
+    snr_bound_db: float
+    snr_exact_db: float
+    snr_simulated_db: float
+    interval_db: Interval
+    verdict: Verdict | None
+    jensen_gap_exact_db: float
+    jensen_gap_simulated_db: float
+    jensen_gap_interval_db: Interval
+    jensen_gap_verdict: Verdict | None
+    snr_floor_db: float
+    floor_met: bool
+    detection: RocPoint | None = None
+    roc: tuple[RocPoint, ...] = ()
+
+
+@dataclass(frozen=True)
+class Loss:
+    """What the design keeps on an air that it was not made for, as means over the trials.
+
+    Each trial is set against the ideal air under the same symbols and noise, and the difference is applied to
+    the analysis. `floor_holds` means in every trial. Error rates are empty for Gaussian symbols.
+    """
+
+    trials: int
+    sum_rate: float
+    rate_loss: float
+    rate_loss_interval: Interval
+    sinr_db: tuple[float, ...]
+    radar_snr_db: float
+    radar_snr_loss_db: float
+    floor_holds: bool
+    floor_held_share: float
+    pd: float
+    pfa: float
+    bit_error_rate: tuple[float, ...]
+    block_error_rate: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class DrawResult:
+    """One design's measurements beside its analysis."""
+
+    verdict: Verdict
+    frames: int
+    sum_rate_analytic: float
+    sum_rate_simulated: float
+    users: tuple[UserResult, ...]
+    radar: RadarResult
+    loss: Loss | None = None
+
+
+@dataclass(frozen=True)
+class Validation:
+    """`air` is "simulated", "recorded" or "live". `causes` names what the draws' `loss` is due to."""
+
+    verdict: Verdict
+    draws: tuple[DrawResult, ...]
+    air: str
+    symbols: str
+    radar_waveform: str
+    target: str
+    seed: int
+    causes: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()

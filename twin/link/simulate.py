@@ -1,0 +1,126 @@
+"""Running frames from the transmitter, through a simulated air, into the receivers."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from twin.link import compare
+from twin.link.air import SimulatedAir, through
+from twin.link.bits import BitReceiver
+from twin.link.coding import CodedLink
+from twin.link.compare import Analysis, Judge
+from twin.link.receivers import RadarReceiver, UserReceiver
+from twin.link.results import DrawResult
+from twin.link.transmitter import Transmitter
+from twin.model import Channels, Design, System
+from twin.parallel import one_thread
+from twin.progress import track
+from twin.scenario import ValidationSettings
+
+DEFAULT_PRECISION_DB = 0.4
+DEFAULT_PFA = 0.01
+ROC_PFAS = (1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3, 0.6, 0.9)
+
+BATCH_SYMBOLS = 50_000
+"""Streams times slots sent at a time: enough to hide Python's overhead, and few enough to stay in the cache."""
+
+FIRST_LOOK = 500
+"""Frames sent before the precision is first looked at."""
+
+
+class Bench:
+    """One design's transmitter and receivers around one air."""
+
+    def __init__(
+        self, design: Design, air: SimulatedAir, settings: ValidationSettings, rng: np.random.Generator
+    ):
+        self.air, self.rng, self.frames = air, rng, 0
+        self.transmitter = transmitter = Transmitter(design.beamformer, air.system.slots, settings)
+        self.users = UserReceiver()
+        pfas = np.array([settings.pfa or DEFAULT_PFA, *ROC_PFAS])
+        self.radar = RadarReceiver(
+            design.receive_filter, len(design.beamformer), air.system.radar_noise_w, pfas
+        )
+        qam, data_slots = transmitter.qam, transmitter.slots - transmitter.pilots
+        self.bits = BitReceiver(qam, transmitter.users, transmitter.pilots) if qam and data_slots else None
+        self.coded = None
+        if qam and settings.code_rate:
+            self.coded = CodedLink(
+                qam, transmitter.users, data_slots, settings.code_rate, settings.coded_frames
+            )
+
+    def send(self, frames: int) -> "Bench":
+        """Send and measure this many more frames."""
+        transmitter = self.transmitter
+        batch = max(BATCH_SYMBOLS // (transmitter.streams * transmitter.slots), 1)
+        with one_thread(), track("Simulating", frames) as advance:
+            for done in range(0, frames, batch):
+                count = min(batch, frames - done)
+                sent = transmitter.draw(
+                    count, self.rng, self.coded.payload(count, self.rng) if self.coded else None
+                )
+                heard, echoes = self.air.send(transmitter.samples(sent), self.rng)
+                self.users.add(sent.symbols[: transmitter.users], heard)
+                self.radar.add(sent.symbols, echoes)
+                if self.bits and sent.labels is not None:
+                    equalised = self.bits.add(sent.symbols[: transmitter.users], sent.labels, heard)
+                    if self.coded:
+                        self.coded.add(*equalised)
+                advance(count)
+        self.frames += frames
+        return self
+
+    def widest_db(self, *, gap: bool) -> float:
+        """The widest of the intervals so far."""
+        widths = [compare.width_db(estimate) for estimate in (*self.users.sinr(), self.radar.snr())]
+        return max(*widths, compare.width_db(self.radar.spread(), 1.0) if gap else 0.0)
+
+    def send_until(self, precision_db: float, limit: int, *, gap: bool) -> None:
+        """Send until every interval is that narrow, or `limit` frames have gone."""
+        self.send(min(max(FIRST_LOOK, self.coded.frames_left if self.coded else 0), limit))
+        while self.frames < limit and (widest := self.widest_db(gap=gap)) > precision_db:
+            growth = min((widest / precision_db) ** 2 * 1.05, 16.0)  # intervals shrink as 1/√frames
+            self.send(min(math.ceil(self.frames * growth), limit) - self.frames)
+
+
+def frame_limit(settings: ValidationSettings, slots: int) -> int:
+    """Where a run to a precision gives up."""
+    return settings.frames or max(10**9 // slots, 10**6)
+
+
+def as_simulated(system: System, settings: ValidationSettings) -> System:
+    """The system with the target that the settings ask for."""
+    return replace(system, fluctuation=settings.target or system.fluctuation)
+
+
+def simulate(
+    channels: Channels,
+    system: System,
+    design: Design,
+    settings: ValidationSettings,
+    rng: np.random.Generator,
+    *,
+    draws: int = 1,
+    air: SimulatedAir | None = None,
+) -> DrawResult:
+    """Measure one design and judge it, as one of `draws`. `air` replaces the one that the channels make."""
+    system = as_simulated(system, settings)
+    analysis, judge = Analysis.of(channels, system, design, settings), Judge(draws * (channels.users + 2))
+    bench = Bench(design, air or SimulatedAir(through(channels, design.reflection), system), settings, rng)
+    if settings.frames and not settings.precision_db:
+        bench.send(settings.frames)
+    elif design.receive_filter.any():
+        precision_db = settings.precision_db or DEFAULT_PRECISION_DB
+        bench.send_until(
+            precision_db, frame_limit(settings, system.slots), gap=math.isfinite(analysis.spread)
+        )
+    else:  # a zero filter has no SNR to pin down
+        bench.send(FIRST_LOOK)
+    users = []
+    for row, (sinr, estimate) in enumerate(zip(analysis.sinr.tolist(), bench.users.sinr(), strict=True)):
+        bits = compare.bit_result(bench.bits, row, sinr) if bench.bits else None
+        coded = compare.coded_result(bench.coded, row, sinr, system.slots) if bench.coded else None
+        users.append(compare.user_result(sinr, estimate, judge, bits, coded))
+    radar = compare.radar_result(analysis, system, bench.radar.snr(), judge, bench.radar)
+    return compare.draw_result(bench.frames, users, radar)

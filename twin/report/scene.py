@@ -1,0 +1,83 @@
+"""A plan view and a rendering of a scene, with the devices and their strongest paths."""
+
+from collections.abc import Callable
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
+
+from twin.channels.view import Rendering, SceneView, devices
+from twin.model import Geometry, Site
+from twin.report.style import canvas, colour
+
+PATHS_A_LINK = 4
+_KINDS = {"bs_ris": (2, "BS to surface"), "bs": (1, "From the BS"), "ris": (0, "From the surface")}
+_MARKERS = {"bs": "^", "ris": "s", "target": "*", "user": "o"}
+
+
+def _overlay(
+    figure: Figure, axes: Axes, geometry: Geometry, site: Site, flatten: Callable[[np.ndarray], np.ndarray]
+) -> None:
+    labelled = set()
+    for link in site.paths:
+        shade, label = _KINDS.get(link.link) or _KINDS[link.link.partition("_")[0]]
+        strongest = np.argsort(-np.abs(link.gain))[:PATHS_A_LINK]
+        if len(strongest):
+            widths = 0.3 + np.abs(link.gain[strongest] / link.gain[strongest[0]])
+            lines = LineCollection(
+                list(flatten(link.points[strongest])), colors=colour(shade), linewidths=widths, alpha=0.65
+            )
+            lines.set_label(None if label in labelled else label)
+            labelled.add(label)
+            axes.add_collection(lines, autolim=False)
+    halo = [withStroke(linewidth=2, foreground="white")]
+    for name, point in devices(geometry, site).items():
+        kind, spot = name.split()[0], flatten(point)
+        axes.plot(
+            *spot,
+            _MARKERS[kind],
+            color="black",
+            markeredgecolor="white",
+            markersize=11 if kind == "target" else 7,
+        )
+        text = name.replace("user ", "U") if kind == "user" else "T" if kind == "target" else name.upper()
+        axes.annotate(text, spot, (4, 4), textcoords="offset points", fontsize=8, path_effects=halo)
+    if labelled:
+        figure.legend(loc="outside upper center", ncols=3, columnspacing=1, handlelength=1.2)
+    axes.grid(False)
+
+
+def plan(view: SceneView, geometry: Geometry, site: Site) -> Figure:
+    """The scene from above: walls as lines, and whatever is level and raised as shade."""
+    figure, axes = canvas(4.6, 3.8)
+    points = np.array(list(devices(geometry, site).values()))[:, :2]
+    margin = 0.25 * max(np.ptp(points, axis=0).max(), 2.0)
+    low, high = points.min(axis=0) - margin, points.max(axis=0) + margin
+    flat = view.triangles[..., :2]
+    near = view.triangles[
+        ((flat.max(axis=1) > low - 2 * margin) & (flat.min(axis=1) < high + 2 * margin)).all(axis=1)
+    ]
+    normals = np.cross(near[:, 1] - near[:, 0], near[:, 2] - near[:, 0])
+    upright = np.abs(normals[:, 2]) < 0.3 * np.linalg.norm(normals, axis=1)
+    raised = near[..., 2].min(axis=1) > min(site.users[:, 2].min(), site.target[2]) - 0.5
+    shade = PolyCollection(list(near[~upright & raised, :, :2]), facecolors="#ececec", edgecolors="#ececec")
+    walls = PolyCollection(
+        list(near[upright, :, :2]), facecolors="none", edgecolors="#555555", linewidths=0.8
+    )
+    for collection in (shade, walls):
+        axes.add_collection(collection, autolim=False)
+    _overlay(figure, axes, geometry, site, lambda points: points[..., :2])
+    axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal", xlabel="x (m)", ylabel="y (m)")
+    return figure
+
+
+def rendering(picture: Rendering, geometry: Geometry, site: Site) -> Figure:
+    """Sionna's picture. Devices and paths are drawn over it, so nothing hides them."""
+    figure, axes = canvas(4.6, 3.8)
+    axes.imshow(picture.image)
+    axes.set_autoscale_on(False)
+    _overlay(figure, axes, geometry, site, picture.project)
+    axes.set_axis_off()
+    return figure

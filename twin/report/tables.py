@@ -1,0 +1,301 @@
+"""Results as tables of text, which the terminal and the page both show."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from twin.channels.view import LinkSummary, SceneView
+from twin.link.jensen import JensenPoint
+from twin.link.results import DrawResult, Interval, Share, Validation
+from twin.store import Result
+
+LISTED_DRAWS = 50
+NONE = "–"
+
+
+@dataclass(frozen=True)
+class Table:
+    """The first column names the row. `note` says how to read it."""
+
+    title: str
+    header: tuple[str, ...]
+    rows: list[tuple[str, ...]]
+    note: str = ""
+
+
+def number(value: float, digits: int = 2) -> str:
+    """A figure with a fixed number of decimals, or a dash where there is none."""
+    return NONE if math.isnan(value) else f"{value:z.{digits}f}"
+
+
+def span(interval: Interval, digits: int = 2) -> str:
+    """An interval."""
+    return (
+        NONE if math.isnan(interval[0]) else f"{number(interval[0], digits)} to {number(interval[1], digits)}"
+    )
+
+
+def _chance(value: float) -> str:
+    return NONE if math.isnan(value) else "0" if value < 1e-99 else f"{value:.3g}"
+
+
+def _share(name: str, share: Share) -> tuple[str, ...]:
+    return name, _chance(share.theory), _chance(share.measured), " to ".join(map(_chance, share.interval))
+
+
+def _yes(value: bool) -> str:
+    return "yes" if value else "no"
+
+
+def shown_draw(validation: Validation) -> int:
+    """The draw to show in full: the first that has the whole validation's verdict."""
+    return next(number for number, draw in enumerate(validation.draws) if draw.verdict == validation.verdict)
+
+
+def answer(validation: Validation) -> str:
+    """What the verdict means."""
+    return {
+        "consistent": "The measured SINR and radar SNR agree with the analysis.",
+        "inconsistent": "At least one measurement differs from the analysis by more than chance allows.",
+        "inconclusive": "Nothing disagrees, but some intervals are too wide to tell. Send more frames.",
+    }[validation.verdict]
+
+
+def comparison(validation: Validation) -> Table:
+    """The analysis beside the measurement."""
+    index = shown_draw(validation)
+    draw, radar = validation.draws[index], validation.draws[index].radar
+    rows = [
+        (
+            f"User {k} SINR",
+            *map(number, (user.sinr_analytic_db, user.sinr_simulated_db)),
+            span(user.interval_db),
+            user.verdict or NONE,
+        )
+        for k, user in enumerate(draw.users)
+    ]
+    snr, gap = (
+        (radar.snr_exact_db, radar.snr_simulated_db),
+        (radar.jensen_gap_exact_db, radar.jensen_gap_simulated_db),
+    )
+    rows.append(("Radar SNR", *map(number, snr), span(radar.interval_db), radar.verdict or NONE))
+    rows.append(
+        (
+            "Jensen gap",
+            *(number(v, 4) for v in gap),
+            span(radar.jensen_gap_interval_db, 4),
+            radar.jensen_gap_verdict or NONE,
+        )
+    )
+    floor = (
+        "there is no floor"
+        if radar.snr_floor_db == -math.inf
+        else f"the floor of {number(radar.snr_floor_db)} dB is "
+    )
+    floor += "" if radar.snr_floor_db == -math.inf else "met" if radar.floor_met else "NOT met"
+    note = f"The Jensen bound is {number(radar.snr_bound_db)} dB, and {floor}. {draw.frames} frames of {validation.symbols} symbols."
+    title = "Analysis and measurement" + (f", draw {index}" if len(validation.draws) > 1 else "")
+    return Table(title, ("In dB", "Analysis", "Measured", "95% interval", "Verdict"), rows, note)
+
+
+def draws(validation: Validation) -> Table | None:
+    """One row a draw, where there are several."""
+    rows = [
+        (
+            str(index),
+            *map(
+                number,
+                (d.sum_rate_analytic, d.sum_rate_simulated, d.radar.snr_bound_db, d.radar.snr_simulated_db),
+            ),
+            _yes(d.radar.floor_met),
+            d.verdict,
+        )
+        for index, d in enumerate(validation.draws[:LISTED_DRAWS])
+    ]
+    note = "Rates are in bit/s/Hz and SNRs in dB."
+    note += (
+        f" These are the first {len(rows)} of {len(validation.draws)} draws."
+        if len(rows) < len(validation.draws)
+        else ""
+    )
+    return (
+        Table("Draws", ("Draw", "Rate", "Measured", "Bound", "Measured", "Floor met", "Verdict"), rows, note)
+        if len(rows) > 1
+        else None
+    )
+
+
+def schemes(result: Result) -> Table:
+    """The design beside its baselines."""
+    rows = []
+    for designs in (result.designs, *result.baselines.values()):
+        rates = [design.sum_rate for design in designs if design.feasible]
+        reach = float(np.median([design.reachable_snr_db for design in designs]))
+        rows.append(
+            (
+                designs[0].scheme,
+                number(float(np.mean(rates))) if rates else NONE,
+                f"{len(rates)} of {len(designs)}",
+                number(reach),
+            )
+        )
+    note = "The rate is the mean over feasible draws. The reachable SNR has all power on the target."
+    return Table("Schemes", ("Scheme", "Sum rate (bit/s/Hz)", "Feasible", "Reachable SNR (dB)"), rows, note)
+
+
+def detection(draw: DrawResult, target: str) -> Table | None:
+    """The detector at its operating point."""
+    if not (point := draw.radar.detection):
+        return None
+    rows = [_share("Detection", point.pd), _share("False alarm", point.pfa)]
+    kind = "a steady" if target == "steady" else "a Swerling I"
+    return Table(f"Detection of {kind} target", ("Probability", "Theory", "Measured", "95% interval"), rows)
+
+
+def bits(draw: DrawResult) -> Table | None:
+    """Uncoded error rates."""
+    rows = [
+        (
+            f"User {k}",
+            number(100 * b.evm),
+            _chance(b.symbol_error_rate.measured),
+            *_share("", b.bit_error_rate)[1:],
+        )
+        for k, b in enumerate(user.bits for user in draw.users)
+        if b
+    ]
+    header = "Uncoded", "EVM (%)", "SER", "BER theory", "BER", "95% interval"
+    return Table("Bits", header, rows, "The theory takes interference as Gaussian.") if rows else None
+
+
+def coded(draw: DrawResult) -> Table | None:
+    """LDPC results."""
+    found = [user.coded for user in draw.users if user.coded]
+    rows = [
+        (f"User {k}", *_share("", c.block_error_rate)[2:], number(c.goodput), number(c.shannon_rate))
+        for k, c in enumerate(found)
+    ]
+    if not found:
+        return None
+    note = f"{found[0].blocks} words a user, of {found[0].information_bits} bits in {found[0].code_bits}. Rates are in bit/s/Hz."
+    return Table(
+        "Coded links", ("5G LDPC", "Block errors", "95% interval", "Goodput", "Shannon rate"), rows, note
+    )
+
+
+def loss(draw: DrawResult, causes: Iterable[str]) -> Table | None:
+    """What another air costs."""
+    if not (lost := draw.loss):
+        return None
+
+    def row(name: str, ideal: float, impaired: float) -> tuple[str, ...]:
+        return name, number(ideal), number(impaired), number(ideal - impaired)
+
+    rows = [row("Sum rate (bit/s/Hz)", draw.sum_rate_analytic, lost.sum_rate)]
+    rows += [
+        row(f"User {k} SINR (dB)", user.sinr_analytic_db, kept)
+        for k, (user, kept) in enumerate(zip(draw.users, lost.sinr_db, strict=True))
+    ]
+    rows.append(row("Radar bound (dB)", draw.radar.snr_bound_db, lost.radar_snr_db))
+    if point := draw.radar.detection:
+        rows.append(("Detection", _chance(point.pd.measured), _chance(lost.pd), ""))
+        rows.append(("False alarm", _chance(point.pfa.measured), _chance(lost.pfa), ""))
+    for k, user in enumerate(draw.users):
+        if user.bits:
+            rows.append(
+                (
+                    f"User {k} BER",
+                    _chance(user.bits.bit_error_rate.measured),
+                    _chance(lost.bit_error_rate[k]),
+                    "",
+                )
+            )
+        if user.coded:
+            rows.append(
+                (
+                    f"User {k} BLER",
+                    _chance(user.coded.block_error_rate.measured),
+                    _chance(lost.block_error_rate[k]),
+                    "",
+                )
+            )
+    floor = "still holds" if lost.floor_holds else "does NOT hold"
+    note = f"With {', '.join(causes)}. The floor {floor}"
+    if lost.trials > 1:
+        note += f": it is met in {round(lost.floor_held_share * lost.trials)} of {lost.trials} trials"
+        note += f". The rate lost has a 95% interval of {span(lost.rate_loss_interval)}"
+    return Table("On the impaired air", ("Mean", "Ideal", "Impaired", "Lost"), rows, note + ".")
+
+
+def of_validation(result: Result) -> list[Table]:
+    """All the tables that a validated result has."""
+    validation = result.validation
+    assert validation
+    draw = validation.draws[shown_draw(validation)]
+    tables = comparison(validation), loss(draw, validation.causes), draws(validation), schemes(result)
+    return [
+        table for table in (*tables, detection(draw, validation.target), bits(draw), coded(draw)) if table
+    ]
+
+
+def links(summaries: list[LinkSummary]) -> Table:
+    """The traced links."""
+    rows = [
+        (
+            s.link,
+            str(s.paths),
+            _yes(s.line_of_sight),
+            number(s.gain_db, 1),
+            number(1e9 * s.delay_spread_s, 1),
+            number(s.distance_m, 1),
+            "near" if s.near_field else "far",
+        )
+        for s in summaries
+    ]
+    return Table(
+        "Links",
+        ("Link", "Paths", "Line of sight", "Gain (dB)", "Delay spread (ns)", "Length (m)", "Field"),
+        rows,
+    )
+
+
+def materials(view: SceneView) -> Table:
+    """The scene's materials at the scenario's frequency, and its bounds."""
+    rows = [
+        (name, m.itu or "stated", f"{m.permittivity:.3g}", f"{m.conductivity:.3g}", f"{m.thickness_m:g}")
+        for name, m in view.materials.items()
+    ]
+    note = "Free space: there is no geometry."
+    if view.bounds is not None:
+        ranges = (
+            f"{axis} {span((low, high), 1)}" for axis, (low, high) in zip("xyz", view.bounds.T, strict=True)
+        )
+        note = f"Bounds in metres: {', '.join(ranges)}. {len(view.triangles)} triangles."
+    return Table(
+        "Materials", ("Name", "ITU", "Permittivity", "Conductivity (S/m)", "Thickness (m)"), rows, note
+    )
+
+
+def jensen(points: list[JensenPoint]) -> Table:
+    """The Jensen study."""
+    rows = [
+        (
+            waveform_name(p),
+            str(p.slots),
+            number(r.snr_bound_db),
+            number(r.snr_simulated_db),
+            number(r.jensen_gap_exact_db, 4),
+            number(r.jensen_gap_simulated_db, 4),
+        )
+        for p, r in ((point, point.radar) for point in points)
+    ]
+    return Table(
+        "Jensen study, in dB", ("Waveform", "L", "Bound", "Measured SNR", "Exact gap", "Measured gap"), rows
+    )
+
+
+def waveform_name(point: JensenPoint) -> str:
+    """How tables and legends name a case of the study."""
+    return point.symbols if point.radar_waveform == "random" else f"{point.symbols} + orthogonal"

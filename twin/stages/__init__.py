@@ -1,0 +1,1 @@
+"""The pipeline's stages. Each takes a `Result` and returns one with more in it."""

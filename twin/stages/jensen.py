@@ -1,0 +1,75 @@
+"""The Jensen study of a scenario or of a stored design, written as figures and a table."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import h5py
+
+from twin.files import write_csv
+from twin.link.jensen import JensenPoint, study, with_radar_share
+from twin.scenario import load_scenario
+from twin.stages.channels import make_channels
+from twin.stages.design import design
+from twin.stages.stored import designed, tuned
+from twin.store import Result, load
+
+_COLUMNS = (
+    "snr_bound_db",
+    "snr_exact_db",
+    "snr_simulated_db",
+    "jensen_gap_exact_db",
+    "jensen_gap_simulated_db",
+)
+
+
+def designed_draw(source: str, overrides: Mapping[str, Any], draw: int = 0) -> tuple[Result, int]:
+    """One designed draw, from a result file or else from a scenario, and the seed to go on with."""
+    if Path(source).suffix in (".h5", ".hdf5") or h5py.is_hdf5(source):
+        result = designed(load(source), draw=draw)
+        result, tuning = tuned(result, result.channels[0].users, "validate", overrides)
+        return result, tuning.seed
+    scenario = load_scenario(source, overrides)
+    return designed(design(make_channels(scenario, draw + 1)), draw=draw), scenario.seed
+
+
+def jensen_study(
+    source: str,
+    overrides: Mapping[str, Any],
+    folder: Path,
+    slots: Sequence[int],
+    frames: int,
+    radar_share: float,
+) -> tuple[list[JensenPoint], list[Path]]:
+    """Run the study on the first draw, and write `jensen.pdf`, `.png` and `.csv`."""
+    from twin.report import figures, style
+
+    result, seed = designed_draw(source, overrides)
+    channels, chosen = result.channels[0], result.designs[0]
+    if radar_share:
+        chosen = with_radar_share(channels, chosen, radar_share)
+    points = study(channels, result.system, chosen, sorted(set(slots)), frames, seed)
+    rows = [
+        (
+            p.symbols,
+            p.radar_waveform,
+            p.slots,
+            *(getattr(p.radar, name) for name in _COLUMNS),
+            *p.radar.interval_db,
+            *p.radar.jensen_gap_interval_db,
+        )
+        for p in points
+    ]
+    header = (
+        "symbols",
+        "radar_waveform",
+        "slots",
+        *_COLUMNS,
+        "snr_low_db",
+        "snr_high_db",
+        "gap_low_db",
+        "gap_high_db",
+    )
+    write_csv(folder / "jensen.csv", [header, *rows])
+    with style.styled():
+        return points, [*style.save(figures.jensen(points), folder / "jensen"), folder / "jensen.csv"]

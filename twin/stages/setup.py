@@ -1,0 +1,110 @@
+"""Getting started: copies of the bundled files, and a check of the machine."""
+
+import filecmp
+import shutil
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+from twin.channels import llvm, open_tracer
+from twin.channels.intake import describe
+from twin.errors import InputError, TwinError, suggest
+from twin.files import replacing
+from twin.notes import Notes
+from twin.scenario import from_document, load_scenario
+from twin.scenario.bundled import bundled
+from twin.scenario.documents import Document, read_toml
+from twin.store.result import versions
+
+_EXTRAS = {"tf": "tensorflow, sionna.phy", "cluster": "distributed", "hardware": "sigmf, zmq, serial"}
+
+
+def _scenario_files(path: Path) -> dict[Path, Path]:
+    files = path, *describe(load_scenario(path), Notes(repeat=True)).files
+    return {file.relative_to(path.parent): file for file in files if file.is_relative_to(path.parent)}
+
+
+def copy_bundled(name: str, folder: Path) -> list[Path]:
+    """Copy a scenario with its geometry, an experiment with its scenario, or the flowgraph. Nothing is overwritten."""
+    scenes, experiments = bundled("scenes"), bundled("experiments")
+    flowgraph = Path(__file__).parents[1] / "hardware" / "flowgraph.py"
+    if name in scenes:
+        files = _scenario_files(scenes[name])
+    elif name in experiments:
+        files = {Path(experiments[name].name): experiments[name]}
+        files |= _scenario_files(scenes[Path(read_toml(experiments[name])["scenario"]).stem])
+    elif name == "flowgraph":
+        files = {Path(flowgraph.name): flowgraph}
+    else:
+        raise InputError(f"'{name}' is not bundled. {suggest(name, [*scenes, *experiments, 'flowgraph'])}")
+    for target, source in files.items():
+        if (folder / target).exists() and not filecmp.cmp(folder / target, source, shallow=False):
+            raise InputError(
+                f"{folder / target}: exists, and would be overwritten. Move it, or choose another folder."
+            )
+    for target, source in files.items():
+        with replacing(folder / target) as scratch:
+            shutil.copyfile(source, scratch)
+    return [folder / target for target in files]
+
+
+@dataclass(frozen=True)
+class Finding:
+    """`detail` is a version where it works, and the cure where it does not."""
+
+    name: str
+    works: bool
+    required: bool
+    detail: str
+
+
+def _tracer() -> Finding:
+    point = {"position": [5, 1, 1]}
+    document: Document = {
+        "scene": {"file": "sionna:floor_wall", "rays": 1000},
+        "channel": {"backend": "raytracing"},
+    }
+    document |= {
+        "bs": {"position": [2, 0, 1], "look_at": [3, 0, 1]},
+        "target": point,
+        "users": [{"position": [1, 1, 1]}],
+    }
+    try:
+        trial = llvm.choose()
+        source = open_tracer(from_document(document), Notes(repeat=True))
+        source.draw(0)
+    except TwinError as error:
+        return Finding(
+            "ray tracing", False, True, f"{error} Until then, scenes fall back on the statistical model."
+        )
+    backend = (
+        "CUDA"
+        if trial.version == "CUDA"
+        else f"LLVM {trial.version} ({trial.library or 'the system library'})"
+    )
+    return Finding("ray tracing", True, True, f"Sionna RT {versions()['sionna-rt']} on {backend}")
+
+
+def _imports(name: str, modules: str, python: str, cure: str, *, required: bool) -> Finding:
+    try:
+        child = subprocess.run(
+            [python, "-c", f"import {modules}"], capture_output=True, text=True, timeout=300
+        )
+        works = child.returncode == 0
+    except (OSError, subprocess.TimeoutExpired):
+        works = False
+    return Finding(name, works, required, f"imports {modules}" if works else cure)
+
+
+def examine() -> list[Finding]:
+    """Try what the product needs, and what its extras need."""
+    findings = [_tracer()]
+    for name, modules in (("fast solver", "numba"), ("paper solver", "cvxpy, clarabel")):
+        cure = f"Run: pip install --force-reinstall {modules.replace(',', '')}"
+        findings.append(_imports(name, modules, sys.executable, cure, required=True))
+    for extra, modules in _EXTRAS.items():
+        cure = f'In a clone of the project, run: pip install ".[{extra}]"'
+        findings.append(_imports(f"{extra} extra", modules, sys.executable, cure, required=False))
+    cure = "Only the example flowgraph needs it. On Debian: apt-get install gnuradio"
+    return [*findings, _imports("GNU Radio", "gnuradio.zeromq", "/usr/bin/python3", cure, required=False)]

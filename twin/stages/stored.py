@@ -1,0 +1,97 @@
+"""From a result back to the settings and the scene that made it."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from twin.channels import open_tracer
+from twin.errors import InputError, suggest
+from twin.model import metrics
+from twin.notes import Notes
+from twin.scenario import Scenario, from_document
+from twin.scenario.documents import Document, parse_toml
+from twin.scenario.tuning import Tuning
+from twin.store import Result
+from twin.store.documents import plain
+from twin.store.result import versions
+
+if TYPE_CHECKING:
+    from twin.channels.tracing.source import TracedSource
+
+
+def stored_document(result: Result) -> Document:
+    """The scenario that made the channels; empty for channels from elsewhere."""
+    return parse_toml(result.provenance.scenario, "the stored scenario")
+
+
+def stored_scenario(result: Result) -> Scenario | None:
+    """The same, checked."""
+    document = stored_document(result)
+    return from_document(document, Path(result.provenance.scenario_path)) if document else None
+
+
+def retrace(result: Result, purpose: str) -> "TracedSource":
+    """The tracer on the very scene that made the channels."""
+    scenario = stored_scenario(result)
+    if result.backend != "raytracing" or scenario is None:
+        raise InputError(
+            f"{purpose} needs channels that twin traced in a scene, and these are {result.backend}."
+        )
+    source = open_tracer(scenario, Notes(repeat=True))
+    if source.digest != result.provenance.scene_digest:
+        raise InputError(
+            f"{purpose} needs the scene of {scenario.source}, which has changed. Trace it again."
+        )
+    return source
+
+
+def keyed(table: str, overrides: Mapping[str, Any] | None, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Overrides, with keyword arguments added as keys of one table. `seed` belongs to no table."""
+    named = {
+        key if key == "seed" else f"{table}.{key}": value
+        for key, value in settings.items()
+        if value is not None
+    }
+    return {**(overrides or {}), **named}
+
+
+def tuned(result: Result, users: int, step: str, overrides: Mapping[str, Any]) -> tuple[Result, Tuning]:
+    """The settings for one step, and the result with that step on record and its system changed to match."""
+    origin = result.provenance
+    tuning = Tuning.of(result.system, users, origin.seed, stored_document(result), overrides)
+    system = tuning.system(result.geometry.frequency_hz if result.geometry else None)
+    tables = {"design"} if step == "design" else {"validation", "impairments"}
+    record = plain(
+        tuning.model_dump(include={"seed", *tables}) | {"overrides": dict(overrides)}, lossless=True
+    )
+    result = replace(
+        result, provenance=replace(origin, steps={**origin.steps, step: record | {"versions": versions()}})
+    )
+    if system != result.system:
+        stored = {"": result.designs, **result.baselines}
+        redone = {
+            scheme: tuple(
+                metrics.assessed(c, system, d) for c, d in zip(result.channels, designs, strict=False)
+            )
+            for scheme, designs in stored.items()
+        }
+        result = replace(result, system=system, designs=redone.pop(""), baselines=redone)
+    return result, tuning
+
+
+def designed(result: Result, scheme: str | None = None, draw: int | None = None) -> Result:
+    """The result with one scheme's designs in front, and only one draw if that is given."""
+    if not result.designs:
+        raise InputError("the file holds channels but no design. Run `twin design` on it first.")
+    schemes = {result.designs[0].scheme: result.designs, **result.baselines}
+    scheme = scheme or result.designs[0].scheme
+    if scheme not in schemes:
+        raise InputError(f"the file holds no designs of the scheme '{scheme}'. {suggest(scheme, schemes)}")
+    if draw is not None and not 0 <= draw < len(result.channels):
+        raise InputError(f"there is no draw {draw}. Count from 0 to {len(result.channels) - 1}.")
+    rows = slice(None) if draw is None else slice(draw, draw + 1)
+    cut = {name: designs[rows] for name, designs in schemes.items()}
+    return replace(
+        result, channels=result.channels[rows], designs=cut.pop(scheme), baselines=cut, validation=None
+    )

@@ -1,0 +1,36 @@
+"""Looking at a scenario's scene and links before designing for it."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from twin.channels import open_tracer
+from twin.channels.view import LinkSummary, SceneView, summarise
+from twin.notes import Notes
+from twin.scenario import Scenario
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The scene, the links of its first draw, and the figures that were written."""
+
+    view: SceneView
+    links: list[LinkSummary]
+    notes: tuple[str, ...]
+    figures: list[Path]
+
+
+def survey(scenario: Scenario, folder: Path) -> Survey:
+    """Trace the first draw, and draw `plan.png` and `rendering.png` in the folder."""
+    from twin.report import scene, style
+
+    source = open_tracer(scenario, Notes())
+    site, geometry = source.draw(0).site, scenario.geometry()
+    assert site and geometry
+    view = source.view(site)
+    with style.styled():
+        figures = style.save(scene.plan(view, geometry, site), folder / "plan", ("png",))
+        if view.rendering:
+            figures += style.save(
+                scene.rendering(view.rendering, geometry, site), folder / "rendering", ("png",)
+            )
+    return Survey(view, summarise(geometry, site), source.notes.texts, figures)

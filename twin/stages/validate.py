@@ -1,0 +1,188 @@
+"""Designs to a verdict, and to what they lose on another air."""
+
+from collections.abc import Mapping
+from contextlib import closing
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from twin import limits
+from twin.errors import InputError
+from twin.link import compare, wideband
+from twin.link.impairments import Surroundings, measure_loss
+from twin.link.results import DrawResult, Validation
+from twin.link.simulate import DEFAULT_PRECISION_DB, as_simulated, frame_limit, simulate
+from twin.model import Channels, Design, Site, System, metrics
+from twin.model.seeds import generator
+from twin.notes import Notes
+from twin.parallel import ordered_map, worker_count
+from twin.progress import track
+from twin.scenario import Impairments, ValidationSettings
+from twin.stages.stored import designed, keyed, retrace, stored_scenario, tuned
+from twin.store import Result
+
+
+class _Airs:
+    """Makes each draw's real air from a result's channels and, where an impairment needs it, its scene."""
+
+    def __init__(self, air: Result, system: System, impairments: Impairments) -> None:
+        self.air, self.system, self.impairments = air, system, impairments
+        traced = impairments.need_a_scene
+        self.source = retrace(air, f"impairments.{traced[0]}") if traced else None
+        self.clutter = self.source.clutter() if self.source and "clutter_cancellation_db" in traced else None
+
+    def _band(self, site: Site, moved: bool) -> wideband.Band:
+        assert self.source
+        longest = dict.fromkeys(("bs_ris", "bs", "ris"), 0.0)
+        for link in self.source.at(site, moved=moved).site.paths:  # type: ignore[union-attr]
+            end = link.link if link.link == "bs_ris" else link.link.partition("_")[0]
+            longest[end] = max(longest[end], link.delay_s.max(initial=0.0))
+        bandwidth_hz = self.source.scenario.bandwidth_hz
+        offsets = wideband.nodes(1.2 * max(longest["bs"], longest["bs_ris"] + longest["ris"]) * bandwidth_hz)
+        if len(offsets) > 4096 or 16 * len(offsets) * self.air.channels[0].bs_ris.size > limits.LOADED_BYTES:
+            raise InputError(
+                "impairments.wideband: the delays span too many symbols to hold. Lower bandwidth_hz."
+            )
+        return wideband.Band(offsets, self.source.spectrum(site, offsets * bandwidth_hz, moved=moved))
+
+    def of(self, draw: int) -> Surroundings:
+        """The surroundings of one draw. A single draw of air serves them all."""
+        channels, error_m = (
+            self.air.channels[draw % len(self.air.channels)],
+            self.impairments.position_error_m,
+        )
+        site, source = channels.site, self.source
+        still = cache(lambda: self._band(site, False) if site and self.impairments.wideband else channels)
+
+        def in_one_trial(rng: np.random.Generator) -> Channels | wideband.Band:
+            if not (error_m and site and source):
+                return still()
+            errors = error_m * rng.standard_normal((len(site.users) + 1, 3)) * [1, 1, 0]
+            moved = Site(site.users + errors[:-1], site.target + errors[-1])
+            return self._band(moved, True) if self.impairments.wideband else source.at(moved, moved=True)
+
+        return Surroundings(self.system, in_one_trial, self.clutter)
+
+
+def _check_air(result: Result, air: Result, notes: Notes) -> None:
+    ours, theirs = (
+        (r.channels[0].users, r.channels[0].antennas, r.channels[0].elements) for r in (result, air)
+    )
+    if ours != theirs:
+        raise InputError(
+            f"the air has (users, antennas, elements) = {theirs}, and the design {ours}. They must match."
+        )
+    if len(air.channels) != 1 and len(air.channels) < len(result.channels):
+        raise InputError(
+            f"the air has {len(air.channels)} draws, for {len(result.channels)} designs. Give one, or one each."
+        )
+    if len(air.channels) > len(result.channels):
+        notes.add(f"Only the first {len(result.channels)} of the air's {len(air.channels)} draws are used.")
+    if (air.system.power_w, air.system.slots) != (result.system.power_w, result.system.slots):
+        notes.add(
+            "The air's power and slots are ignored: those are the design's. Its noise and its target are used."
+        )
+
+
+def _simulate(
+    system: System,
+    settings: ValidationSettings,
+    seed: int,
+    draws: int,
+    task: tuple[int, tuple[Channels, Design]],
+) -> DrawResult:
+    draw, (channels, design) = task
+    return simulate(channels, system, design, settings, generator(seed, "validate", draw), draws=draws)
+
+
+def _remark(draws: list[DrawResult], result: Result, settings: ValidationSettings, notes: Notes) -> None:
+    limit = frame_limit(settings, result.system.slots)
+    if (settings.precision_db or not settings.frames) and any(draw.frames >= limit for draw in draws):
+        precision_db = settings.precision_db or DEFAULT_PRECISION_DB
+        notes.add(
+            f"The run stopped at {limit} frames, so not every interval is as narrow as {precision_db:g} dB."
+        )
+    if missed := [number for number, draw in enumerate(draws) if not draw.radar.floor_met]:
+        notes.add(
+            f"The radar floor is not met in {len(missed)} of {len(draws)} draws, the first being draw {missed[0]}."
+        )
+    for number, (channels, design, draw) in enumerate(
+        zip(result.channels, result.designs, draws, strict=True)
+    ):
+        if draw.radar.floor_met and not metrics.assessed(channels, result.system, design).feasible:
+            notes.add(
+                f"Draw {number} breaks the power budget or |φ| = 1. It was simulated as it is.", "constraints"
+            )
+    if settings.radar_waveform == "orthogonal" and not any(
+        d.beamformer[:, len(draws[0].users) :].any() for d in result.designs
+    ):
+        notes.add("These designs put no power in the radar streams, so orthogonal sequences change nothing.")
+
+
+def validate(
+    result: Result,
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    air: Result | None = None,
+    scheme: str | None = None,
+    workers: int | None = 1,
+    **settings: Any,
+) -> Result:
+    """Simulate the stored designs. Keywords are `seed` and the keys of `[validation]`, such as `frames=2000`.
+
+    The verdict is always about the channels that the designs were made for. With another `air`, or with
+    `overrides` such as `{"impairments.phase_noise_deg": 20}`, each draw also gets a `loss`.
+    """
+    result, notes = designed(result, scheme), Notes()
+    result, tuning = tuned(
+        result, result.channels[0].users, "validate", keyed("validation", overrides, settings)
+    )
+    result.system.check_sizes(result.channels[0].users, result.channels[0].antennas)
+    options, impairments, count = tuning.validation, tuning.impairments, len(result.channels)
+    scenario = stored_scenario(result)
+    stated_pfa = tuning.radar.floor_pfa or (scenario.radar.floor_pfa if scenario else None)
+    options = options.model_copy(update={"pfa": options.pfa or stated_pfa})
+    causes = [
+        f"{name} = {value:g}" if value is not True else name for name, value in impairments.active.items()
+    ]
+    airs = None
+    if air:
+        _check_air(result, air, notes)
+        system = replace(air.system, power_w=result.system.power_w, slots=result.system.slots)
+        airs, causes = _Airs(air, system, impairments), ["another air", *causes]
+    elif causes:
+        airs = _Airs(result, result.system, impairments)
+
+    bare = (replace(channels, site=None) for channels in result.channels)
+    tasks, work = (
+        enumerate(zip(bare, result.designs, strict=True)),
+        partial(_simulate, result.system, options, tuning.seed, count),
+    )
+    draws = []
+    with (
+        track("Validating", count) as advance,
+        closing(ordered_map(work, tasks, min(worker_count(workers), count))) as results,
+    ):
+        for number, draw in enumerate(results):
+            if airs:
+                given = result.channels[number], result.system, result.designs[number], options, impairments
+                draw = replace(
+                    draw, loss=measure_loss(*given, airs.of(number), generator(tuning.seed, "loss", number))
+                )
+            draws.append(draw)
+            advance(1)
+    _remark(draws, result, options, notes)
+    target = as_simulated(result.system, options).fluctuation
+    verdict = compare.overall(draw.verdict for draw in draws)
+    about = (
+        "simulated",
+        options.symbols,
+        options.radar_waveform,
+        target,
+        tuning.seed,
+        tuple(causes),
+        notes.texts,
+    )
+    return replace(result, validation=Validation(verdict, tuple(draws), *about))

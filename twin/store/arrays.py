@@ -1,0 +1,142 @@
+"""Reading arrays as other programs write them: other precisions, no draw axis, reversed axes."""
+
+import math
+from dataclasses import dataclass
+from itertools import product
+
+import h5py
+import numpy as np
+
+from twin.errors import InputError
+
+Sizes = dict[str, int]
+
+
+def _complex(values: np.ndarray) -> np.ndarray:
+    if values.dtype.names:
+        real, imaginary = sorted(values.dtype.names, key=lambda name: name[0].lower(), reverse=True)
+        return values[real] + 1j * values[imaginary].astype(float)
+    return values.astype(complex, copy=False)
+
+
+def check_numeric(dataset: h5py.Dataset) -> None:
+    """Accept real, complex, and pairs of real and imaginary parts as MATLAB writes them."""
+    kind = dataset.dtype
+    parts = sorted(name[:1].lower() for name in kind.names or ()) == ["i", "r"]
+    if dataset.shape is None or not (
+        kind.kind in "iufc" or (parts and all(kind[n].kind in "iuf" for n in (0, 1)))
+    ):
+        raise InputError(f"{dataset.name} does not hold numbers. Store it as complex128.")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A dataset read as `shape`, whose first axis is the draw."""
+
+    dataset: h5py.Dataset
+    shape: tuple[int, ...]
+    flipped: bool
+
+    @property
+    def reorders(self) -> bool:
+        """Whether reading it reversed makes any difference."""
+        return self.flipped and sum(size > 1 for size in self.shape) > 1
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        """Some draws as complex128, all finite."""
+        if self.shape[0] == 1:
+            values = np.asarray(self.dataset[()])
+        else:
+            values = self.dataset[..., start:stop] if self.flipped else self.dataset[start:stop]
+        values = _complex(values.T if self.flipped else values).reshape(stop - start, *self.shape[1:])
+        if not np.isfinite(values).all():
+            draw, *index = np.argwhere(~np.isfinite(values))[0].tolist()
+            raise InputError(
+                f"{self.dataset.name} has NaN or infinity in draw {start + draw} at {index}. Mend that value."
+            )
+        return values
+
+
+def _readings(dataset: h5py.Dataset, axes: str) -> list[Layout]:
+    """Every way to take the dataset as D × axes, the documented one first."""
+    shape, readings = dataset.shape, []
+    for flipped, seen in ((False, shape), (True, shape[::-1])):
+        if len(seen) == len(axes) + 1:
+            readings.append(Layout(dataset, seen, flipped))
+        elif len(seen) == len(axes):
+            readings.append(Layout(dataset, (1, *seen), flipped))
+    if len(shape) == len(axes) == 2:  # MATLAB drops a last axis of length one
+        readings.append(Layout(dataset, (*shape[::-1], 1), True))
+    return readings
+
+
+def _fit(readings: tuple[Layout, ...], axes: dict[str, str], known: Sizes) -> Sizes | None:
+    sizes = dict(known)
+    for reading, letters in zip(readings, axes.values(), strict=True):
+        if any(
+            sizes.setdefault(letter, size) != size
+            for letter, size in zip("D" + letters, reading.shape, strict=True)
+        ):
+            return None
+    return sizes
+
+
+def _mismatch(datasets: dict[str, h5py.Dataset], axes: dict[str, str], known: Sizes) -> InputError:
+    sizes = dict(known)
+    for name, dataset in datasets.items():
+        fits = (_fit((reading,), {name: axes[name]}, sizes) for reading in _readings(dataset, axes[name]))
+        if (fit := next(filter(None, fits), None)) is None:
+            break
+        sizes = fit
+    others = "; ".join(f"{key} is {other.shape}" for key, other in datasets.items() if key != name)
+    given = ", ".join(f"{letter} = {size}" for letter, size in sizes.items() if letter in "D" + axes[name])
+    return InputError(
+        f"{dataset.name} has shape {dataset.shape}, but must be {'×'.join('D' + axes[name])}"
+        f"{f' with {given}' if given else ''} ({others}). Write it with the axes in that order."
+    )
+
+
+def lay_out(
+    datasets: dict[str, h5py.Dataset], axes: dict[str, str], known: Sizes, stated: str | None
+) -> tuple[dict[str, Layout], Sizes]:
+    """Find the one reading under which the datasets' shapes agree. `stated` is the group's `axes` attribute."""
+    for dataset in datasets.values():
+        check_numeric(dataset)
+    fits = [
+        (readings, sizes)
+        for readings in product(*(_readings(datasets[name], letters) for name, letters in axes.items()))
+        if (sizes := _fit(readings, axes, known))
+    ]
+    plain = [fit for fit in fits if not any(reading.reorders for reading in fit[0])]
+    turned = [fit for fit in fits if all(reading.flipped for reading in fit[0])]
+    matlab = any("MATLAB_class" in d.attrs or d.dtype.names for d in datasets.values())
+    if stated is not None:
+        if stated not in ("documented", "reversed"):
+            raise InputError(f"the attribute `axes` is {stated!r}. Give 'documented' or 'reversed'.")
+        chosen = (turned if stated == "reversed" else plain)[:1]
+    elif plain:  # the documented order wins, unless MATLAB wrote shapes that read as well reversed
+        chosen = plain[:1] + [
+            fit for fit in turned[:1] if matlab and any(reading.reorders for reading in fit[0])
+        ]
+    else:
+        chosen = turned[:1] or list(
+            {tuple((r.shape, r.reorders) for r in fit[0]): fit for fit in fits}.values()
+        )
+    if not chosen:
+        raise _mismatch(datasets, axes, known)
+    if len(chosen) > 1:
+        unclear = [
+            a.dataset.name
+            for a, b in zip(chosen[0][0], chosen[1][0], strict=True)
+            if a.reorders != b.reorders
+        ]
+        raise InputError(
+            f"the shapes do not show whether the axes of {', '.join(unclear)} are reversed. Write every array in one "
+            "order, and give their group an attribute `axes` of 'documented' or 'reversed'."
+        )
+    return dict(zip(axes, chosen[0][0], strict=True)), chosen[0][1]
+
+
+def declared_bytes(dataset: h5py.Dataset) -> int:
+    """What reading all of a dataset, or one of its chunks, would allocate."""
+    return max(math.prod(dataset.shape or ()), math.prod(dataset.chunks or ())) * dataset.dtype.itemsize

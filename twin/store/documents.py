@@ -1,0 +1,36 @@
+"""Results as JSON: strict for scripts, and lossless for files."""
+
+import json
+import math
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import numpy as np
+from pydantic import TypeAdapter
+
+from twin.link.results import Validation
+
+
+def plain(value: Any, *, lossless: bool = False) -> Any:
+    """Dataclasses, arrays and tuples as JSON values. What is not finite becomes null, or text if `lossless`."""
+    if is_dataclass(value):
+        value = {field.name: getattr(value, field.name) for field in fields(value)}
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: plain(item, lossless=lossless) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item, lossless=lossless) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return str(value) if lossless else None
+    return value
+
+
+def dumps(value: Any) -> str:
+    """Lossless JSON text."""
+    return json.dumps(plain(value, lossless=True), allow_nan=False, default=str)
+
+
+def read_validation(text: str) -> Validation:
+    """The inverse of `dumps` for a validation."""
+    return TypeAdapter(Validation).validate_python(json.loads(text))

@@ -1,0 +1,261 @@
+"""Reading a file, whole or a batch of draws at a time, with errors that name the cause."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from twin import limits
+from twin.errors import InputError
+from twin.files import explain
+from twin.model import LINKS, Channels, Design, Geometry, Site, System, metrics
+from twin.notes import Notes
+from twin.store import paths
+from twin.store.arrays import Layout, declared_bytes, lay_out
+from twin.store.documents import read_validation
+from twin.store.result import FORMAT, FORMAT_VERSION, Provenance, Result
+
+BATCH_BYTES = 4 * 2**20
+_SYSTEM = ("power_w", "user_noise_w", "radar_noise_w", "target_variance", "slots", "snr_floor_db")
+_DESIGN_AXES = {"beamformer": "MS", "reflection": "N", "receive_filter": "U"}
+
+
+def _attribute(node: h5py.HLObject, name: str, default: Any = None) -> Any:
+    """An attribute as text, a number or a list, however its writer wrapped it."""
+    if name not in node.attrs:
+        return default
+    values = np.asarray(node.attrs[name]).ravel().tolist()
+    value = values[0] if len(values) == 1 else values
+    return value.decode(errors="replace").strip("\0 ") if isinstance(value, bytes) else value
+
+
+class Reader:
+    """An open file. `header` is its result without the draws and the validation."""
+
+    def __init__(self, file: h5py.File, path: Path) -> None:
+        self.file, self.path, self._notes = file, path, Notes()
+        with self._blaming():
+            self._check_format()
+            self.bytes = self._check_contents()
+            self._links, self.sizes = self._lay_out("channels", LINKS, {})
+            self.draws = self.sizes["D"]
+            self._check_sizes()
+            self.batch_draws = min(max(BATCH_BYTES * self.draws // self.bytes, 1), 1000)
+            groups = ["design"] if "design" in file else []
+            groups += [f"baselines/{scheme}" for scheme in file.get("baselines", ())]
+            streams = self.sizes["K"] + self.sizes["M"]
+            known = self.sizes | {"S": streams, "U": self.sizes["M"] * streams}
+            self._designs = {group: self._lay_out(group, _DESIGN_AXES, known)[0] for group in groups}
+            stored = tuple(file["notes"].asstr()[()]) if "provenance" in file and "notes" in file else ()
+            backend = str(_attribute(file["channels"], "backend", "external"))
+            parts = self._geometry(), self._provenance(), stored + self._notes.texts
+            self.header = Result(self._system(), (), backend, *parts)
+
+    @contextmanager
+    def _blaming(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"{self.path}: {error}") from None
+        except (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError, AttributeError) as error:
+            reason = " ".join(str(error).split())[:160]
+            raise InputError(f"{self.path}: is damaged ({reason}). Copy or make it again.") from None
+
+    def _check_format(self) -> None:
+        name, version = _attribute(self.file, "format", FORMAT), _attribute(self.file, "format_version", 1)
+        if name != FORMAT:
+            raise InputError(f"its attribute `format` is {name!r}, not '{FORMAT}'. Is it the right file?")
+        if str(version).removesuffix(".0") != str(FORMAT_VERSION):
+            raise InputError(
+                f"has format_version {version}, and this twin reads only {FORMAT_VERSION}. A newer format needs a "
+                "newer twin: upgrade it."
+            )
+
+    def _check_contents(self) -> int:
+        """Refuse what would reach outside the file or swell beyond it. Returns the declared bytes."""
+        links: dict[str, object] = {}
+        self.file.visititems_links(links.__setitem__)
+        total = 0
+        for name, link in links.items():
+            item = self.file[name] if isinstance(link, h5py.HardLink) else None
+            is_data = isinstance(item, h5py.Dataset)
+            if isinstance(link, h5py.ExternalLink) or (is_data and (item.external or item.is_virtual)):
+                raise InputError(
+                    f"/{name} is an external link or data, which is not followed. Copy it into the file."
+                )
+            total += declared_bytes(item) if is_data else 0
+            if total > max(limits.EXPANSION * self.path.stat().st_size, 2**28):
+                raise InputError(
+                    f"/{name} declares {total / 2**30:.3g} GiB, past the limit of {limits.EXPANSION} times the file's "
+                    "own size. Check its shape, and that it was written."
+                )
+        return total
+
+    def _lay_out(
+        self, group: str, axes: dict[str, str], known: dict[str, int]
+    ) -> tuple[dict[str, Layout], dict[str, int]]:
+        datasets = {name: self.file.get(f"{group}/{name}") for name in axes}
+        if missing := [name for name, dataset in datasets.items() if not isinstance(dataset, h5py.Dataset)]:
+            raise InputError(f"/{group} lacks {', '.join(missing)}. It needs all of {', '.join(axes)}.")
+        layouts, sizes = lay_out(datasets, axes, known, _attribute(self.file[group], "axes"))
+        if turned := [name for name, layout in layouts.items() if layout.reorders]:
+            self._notes.add(
+                f"{self.path.name}: the axes of {', '.join(turned)} are reversed, and were read so."
+            )
+        return layouts, sizes
+
+    def _check_sizes(self) -> None:
+        draws, users, antennas, elements = (self.sizes[axis] for axis in "DKMN")
+        for what, size, least, most in (
+            ("draws", draws, 1, limits.DRAWS),
+            ("users", users, 1, limits.USERS),
+            ("antennas", antennas, 1, limits.ANTENNAS),
+            ("elements", elements, 0, limits.ELEMENTS),
+            ("entries a draw", (users + antennas) * elements, 0, limits.ENTRIES_PER_DRAW),
+        ):
+            if not least <= size <= most:
+                raise InputError(
+                    f"/channels has {size} {what}, outside the limits of {least} to {most}. Check its axes."
+                )
+
+    def _system(self) -> System:
+        group, values = self.file.get("system"), {}
+        for name in _SYSTEM:
+            value = None if group is None else _attribute(group, name)
+            if value is None:
+                raise InputError(f"/system lacks the attribute {name}. It needs all of {', '.join(_SYSTEM)}.")
+            if np.asarray(value).dtype.kind not in "iuf" or (
+                isinstance(value, list) and name != "user_noise_w"
+            ):
+                raise InputError(f"/system {name} is {value!r:.60}. Give a plain number.")
+            values[name] = value
+        try:
+            system = System(**values, fluctuation=_attribute(group, "fluctuation", "swerling1"))
+            system.check_sizes(self.sizes["K"], self.sizes["M"])
+        except InputError as error:
+            raise InputError(f"/system {error}") from None
+        return system
+
+    def _positions(self, name: str, *shape: int) -> np.ndarray | None:
+        if (dataset := self.file.get(f"geometry/{name}")) is None:
+            return None
+        if dataset.shape not in (shape, shape[::-1]):
+            raise InputError(
+                f"{dataset.name} has shape {dataset.shape}, but the channels need {shape}. Mend or drop it."
+            )
+        values = np.asarray(dataset[()] if dataset.shape == shape else dataset[()].T, float)
+        if not np.isfinite(values).all():
+            raise InputError(f"{dataset.name} has NaN or infinity. Mend or drop it.")
+        return values
+
+    def _geometry(self) -> Geometry | None:
+        antennas = self._positions("bs_elements", self.sizes["M"], 3)
+        elements = self._positions("ris_elements", self.sizes["N"], 3)
+        if antennas is None or elements is None:
+            return None
+        group = self.file["geometry"]
+        shape = _attribute(group, "ris_shape")
+        axes = self._positions("bs_axes", 3, 3), self._positions("ris_axes", 3, 3)
+        return Geometry(antennas, elements, _attribute(group, "frequency_hz"), *axes, shape and tuple(shape))
+
+    def _provenance(self) -> Provenance:
+        if (group := self.file.get("provenance")) is None:
+            return Provenance()
+        texts = {
+            name: str(_attribute(group, name, "")) for name in ("scenario", "scenario_path", "scene_digest")
+        }
+        tables = {name: json.loads(_attribute(group, name, "{}")) for name in ("versions", "steps")}
+        return Provenance(seed=int(_attribute(group, "seed", 0)), **texts, **tables)
+
+    def _channels(self, start: int, stop: int) -> tuple[Channels, ...]:
+        links = [layout.read(start, stop) for layout in self._links.values()]
+        sites: list[Site | None] = [None] * (stop - start)
+        if "geometry/users" in self.file and "geometry/target" in self.file:
+            users, targets = self.file["geometry/users"][start:stop], self.file["geometry/target"][start:stop]
+            traced = self.file["paths"] if "paths/index" in self.file else None
+            sites = [
+                Site(*placed, paths.read(traced, draw) if traced else ())
+                for draw, placed in enumerate(zip(users, targets, strict=True), start)
+            ]
+        return tuple(Channels(*draw) for draw in zip(*links, sites, strict=True))
+
+    def _read_designs(self, name: str, start: int, channels: tuple[Channels, ...]) -> tuple[Design, ...]:
+        """W, φ and u are enough: a design from elsewhere gets its rate and feasibility worked out."""
+        group, stop, system = self.file[name], start + len(channels), self.header.system
+        arrays = [layout.read(start, stop) for layout in self._designs[name].values()]
+        shared = {
+            key: _attribute(group, key) for key in ("scheme", "solver", "phase_bits") if key in group.attrs
+        }
+        kinds = {"sum_rate": float, "feasible": bool, "reachable_snr_db": float, "snr_limit_db": float}
+        kinds |= {"stop_reason": bytes.decode, "history": lambda row: tuple(row.tolist())}
+        columns = {
+            key: group[key][start:stop] for key in kinds if key in group and group[key].shape == (self.draws,)
+        }
+        designs = []
+        for row, draw in enumerate(channels):
+            parts, own = (
+                [array[row] for array in arrays],
+                {key: kinds[key](column[row]) for key, column in columns.items()},
+            )
+            design = Design(*parts, **shared, **own)
+            designs.append(
+                design if own.keys() >= {"sum_rate", "feasible"} else metrics.assessed(draw, system, design)
+            )
+        return tuple(designs)
+
+    def read(self, start: int, stop: int) -> Result:
+        """The header with these draws."""
+        with self._blaming():
+            channels = self._channels(start, stop)
+            designs = {
+                name.rpartition("/")[2]: self._read_designs(name, start, channels) for name in self._designs
+            }
+        return replace(self.header, channels=channels, designs=designs.pop("design", ()), baselines=designs)
+
+    def batches(self) -> Iterator[Result]:
+        """All the draws, a few megabytes at a time."""
+        for start in range(0, self.draws, self.batch_draws):
+            yield self.read(start, min(start + self.batch_draws, self.draws))
+
+    def whole(self) -> Result:
+        """Everything that the file holds."""
+        if self.bytes > limits.LOADED_BYTES:
+            raise InputError(
+                f"{self.path}: holds {self.bytes / 2**30:.0f} GiB, past the limit of {limits.LOADED_BYTES // 2**30} GiB "
+                "that is read at once. Use a file with fewer draws."
+            )
+        with self._blaming():
+            stored = self.file.get("validation/json")
+            validation = None if stored is None else read_validation(stored.asstr()[()])
+        return replace(self.read(0, self.draws), validation=validation)
+
+
+@contextmanager
+def reading(path: str | Path) -> Iterator[Reader]:
+    """Open and check a file."""
+    try:
+        file = h5py.File(path, "r", locking=False)
+    except OSError as error:
+        if error.errno:
+            raise InputError(f"{path}: cannot be read ({explain(error)}). Check the path.") from None
+        if "truncated" in str(error):
+            raise InputError(
+                f"{path}: is truncated: it ends before its data does. Copy or make it again."
+            ) from None
+        raise InputError(
+            f"{path}: is not an HDF5 file, or is damaged. From a scenario, make one with `twin channels`; "
+            "from MATLAB, save with -v7.3."
+        ) from None
+    with file:
+        yield Reader(file, Path(path))
+
+
+def load(path: str | Path) -> Result:
+    """Read a whole HDF5 file. `/channels` and `/system` alone are enough."""
+    with reading(path) as reader:
+        return reader.whole()

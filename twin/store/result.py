@@ -1,0 +1,56 @@
+"""What one file holds, in memory."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cache
+from importlib import metadata
+from typing import Any
+
+from twin.link.results import Validation
+from twin.model import Channels, Design, Geometry, System
+from twin.version import __version__
+
+FORMAT, FORMAT_VERSION = "twin", 1
+_PACKAGES = ("numpy", "scipy", "h5py", "numba", "cvxpy", "clarabel", "sionna-rt", "mitsuba", "drjit")
+
+
+@cache
+def versions() -> dict[str, str]:
+    """The installed versions of what the numbers depend on."""
+    found = {"twin": __version__}
+    for name in _PACKAGES:
+        try:
+            found[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:
+            found[name] = "not installed"
+    return found
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """How the channels were made. `steps` has the settings and versions of each later stage, by its name."""
+
+    scenario: str = ""  # TOML, with overrides applied
+    scenario_path: str = ""
+    seed: int = 0
+    scene_digest: str = ""
+    versions: Mapping[str, str] = field(default_factory=versions)
+    steps: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """Draws of channels, and what later stages added: a design for each, baselines by scheme, a validation.
+
+    `backend` is what really made the channels. `notes` are the warnings raised on the way.
+    """
+
+    system: System
+    channels: tuple[Channels, ...]
+    backend: str = "external"
+    geometry: Geometry | None = None
+    provenance: Provenance = field(default_factory=Provenance)
+    notes: tuple[str, ...] = ()
+    designs: tuple[Design, ...] = ()
+    baselines: Mapping[str, tuple[Design, ...]] = field(default_factory=dict)
+    validation: Validation | None = None

@@ -1,0 +1,174 @@
+"""Writing a file, a batch of draws at a time. It takes its name only once it is whole."""
+
+import errno
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from twin.errors import InputError
+from twin.files import replacing
+from twin.link.results import Validation
+from twin.model import LINKS, Channels, Design
+from twin.store import paths
+from twin.store.documents import dumps
+from twin.store.result import FORMAT, FORMAT_VERSION, Result
+
+DESIGN_COLUMNS = {
+    "beamformer": complex,
+    "reflection": complex,
+    "receive_filter": complex,
+    "sum_rate": float,
+    "feasible": bool,
+    "reachable_snr_db": float,
+    "snr_limit_db": float,
+}
+_OURS = ("design", "baselines", "validation", "notes")
+
+
+def _text(text: str) -> str:
+    """HDF5 strings hold neither zero bytes nor the stray bytes of a file name."""
+    return text.replace("\0", "").encode(errors="replace").decode()
+
+
+class Writer:
+    """Fills a file of `draws` draws. `header` gives all that is not per draw, and may be replaced until the end."""
+
+    def __init__(self, file: h5py.File, header: Result, draws: int) -> None:
+        self.file, self.header, self.draws, self.written = file, header, draws, 0
+
+    def _put(self, name: str, values: np.ndarray) -> None:
+        if name not in self.file:
+            self.file.create_dataset(name, (self.draws, *values.shape[1:]), values.dtype)
+        if self.file[name].shape[1:] != values.shape[1:]:
+            raise ValueError(name)
+        if values.dtype == object and values.dtype.metadata and values.dtype.metadata["vlen"] is not str:
+            self.file[name].write_direct(values, dest_sel=np.s_[self.written : self.written + len(values)])
+        elif values.size:
+            self.file[name][self.written : self.written + len(values)] = values
+
+    def _put_designs(self, group: str, designs: Sequence[Design]) -> None:
+        for name, kind in DESIGN_COLUMNS.items():
+            self._put(f"{group}/{name}", np.array([getattr(design, name) for design in designs], kind))
+        self._put(
+            f"{group}/stop_reason", np.array([design.stop_reason for design in designs], h5py.string_dtype())
+        )
+        histories = np.empty(len(designs), h5py.vlen_dtype(float))
+        for row, design in enumerate(designs):
+            histories[row] = np.array(design.history, float)
+        self._put(f"{group}/history", histories)
+        if not self.written:
+            self.file[group].attrs.update(
+                {name: getattr(designs[0], name) for name in ("scheme", "solver", "phase_bits")}
+            )
+
+    def _put_channels(self, channels: Sequence[Channels]) -> None:
+        for name in LINKS:
+            self._put(f"channels/{name}", np.array([getattr(draw, name) for draw in channels]))
+        sites = [draw.site for draw in channels if draw.site]
+        if len(sites) == len(channels):
+            self._put("geometry/users", np.array([site.users for site in sites]))
+            self._put("geometry/target", np.array([site.target for site in sites]))
+            for draw, site in enumerate(sites, self.written):
+                if site.paths:
+                    paths.append(self.file.require_group("paths"), draw, site.paths)
+
+    def append(self, batch: Result) -> None:
+        """Add the batch's draws: their channels, designs and baselines."""
+        groups = {"design": batch.designs} if batch.designs else {}
+        groups |= {f"baselines/{scheme}": designs for scheme, designs in batch.baselines.items()}
+        if not batch.channels or any(len(designs) != len(batch.channels) for designs in groups.values()):
+            raise InputError("a result needs at least one draw, and as many designs as draws if it has any.")
+        try:
+            self._put_channels(batch.channels)
+            for group, designs in groups.items():
+                self._put_designs(group, designs)
+        except ValueError:
+            raise InputError("the draws of one result must all have the same sizes.") from None
+        self.written += len(batch.channels)
+
+    def _put_validation(self, validation: Validation) -> None:
+        group = self.file.create_group("validation")
+        group.attrs["verdict"], group["json"] = validation.verdict, dumps(validation)
+        for name in ("sinr_analytic_db", "sinr_simulated_db", "interval_db"):
+            group[f"users/{name}"] = [
+                [getattr(user, name) for user in draw.users] for draw in validation.draws
+            ]
+        for name in (
+            "snr_bound_db",
+            "snr_exact_db",
+            "snr_simulated_db",
+            "interval_db",
+            "jensen_gap_simulated_db",
+        ):
+            group[f"radar/{name}"] = [getattr(draw.radar, name) for draw in validation.draws]
+
+    def finish(self) -> None:
+        """Write the header."""
+        assert self.written == self.draws
+        file, header, origin = self.file, self.header, self.header.provenance
+        file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
+        file["channels"].attrs.update(backend=header.backend, axes="documented")
+        file.require_group("system").attrs.update(asdict(header.system))
+        file.require_group("provenance").attrs.update(
+            scenario=_text(origin.scenario),
+            scenario_path=_text(origin.scenario_path),
+            seed=origin.seed,
+            scene_digest=origin.scene_digest,
+            versions=dumps(dict(origin.versions)),
+            steps=dumps(dict(origin.steps)),
+        )
+        file["notes"] = np.array(list(map(_text, header.notes)), h5py.string_dtype())
+        for name, value in vars(header.geometry).items() if header.geometry else ():
+            if isinstance(value, np.ndarray):
+                file[f"geometry/{name}"] = value
+            elif value is not None:
+                file.require_group("geometry").attrs[name] = value
+        if header.validation:
+            self._put_validation(header.validation)
+
+
+def _carry_over(source: h5py.Group, target: h5py.Group) -> None:
+    """Copy what a user added to the source and the target lacks. Results of stages are never carried."""
+    for key in source.attrs.keys() - target.attrs.keys():
+        target.attrs.create(key, source.attrs[key], dtype=source.attrs.get_id(key).dtype)
+    for name in source:
+        link = source.get(name, getlink=True)
+        if name in target:
+            if (
+                isinstance(source[name], h5py.Group)
+                and isinstance(target[name], h5py.Group)
+                and name not in _OURS
+            ):
+                _carry_over(source[name], target[name])
+        elif isinstance(link, h5py.SoftLink):
+            target[name] = link
+        elif source.name != "/" or name not in _OURS:
+            source.copy(name, target)
+
+
+@contextmanager
+def writing(path: Path, header: Result, draws: int, extras: h5py.File | None = None) -> Iterator[Writer]:
+    """A writer whose file replaces `path` if the block ends well. It gets any other groups of `extras` too."""
+    with replacing(path) as scratch:
+        try:
+            with h5py.File(scratch, "w", locking=False) as file:
+                writer = Writer(file, header, draws)
+                yield writer
+                writer.finish()
+                if extras:
+                    _carry_over(extras, file)
+        except RuntimeError as error:  # h5py's word for a failure to flush or close
+            if found := re.search(r"errno = (\d+)|unable to (?:extend|flush|close)", str(error)):
+                raise OSError(int(found[1] or errno.EIO), "") from None
+            raise
+
+
+def save(result: Result, path: str | Path) -> None:
+    """Write a result as HDF5. An existing file is replaced only by a whole new one."""
+    with writing(Path(path), result, len(result.channels)) as writer:
+        writer.append(result)

@@ -1,0 +1,143 @@
+"""An experiment file: a scenario, the keys to vary, the schemes and the number of draws."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import product
+from math import prod
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field, field_validator
+
+from twin import limits
+from twin.errors import InputError
+from twin.model.metrics import decibels
+from twin.optimize import check_settings
+from twin.scenario import Scenario, load_scenario
+from twin.scenario.bundled import locate
+from twin.scenario.design import Scheme
+from twin.scenario.documents import check, override, read_toml
+from twin.scenario.values import Count, Settings
+
+
+def _dotted(table: Any, prefix: str = "") -> Any:
+    """Nested tables as dotted keys, which is what TOML makes of `bs.power_w` without quotes."""
+    if not isinstance(table, dict):
+        return table
+    flat = {}
+    for key, value in table.items():
+        flat |= _dotted(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+    return flat
+
+
+Keys = Annotated[dict[str, Any], BeforeValidator(_dotted)]
+
+
+class FigureSettings(Settings):
+    """`convergence` adds a figure of the first scheme's searches."""
+
+    x_label: str | None = None
+    convergence: bool = False
+
+
+class ExperimentSettings(Settings):
+    """`set` fixes scenario keys and `sweep` varies them; its first key runs along the figure's x axis."""
+
+    scenario: str
+    draws: Count = Field(100, ge=1, le=limits.DRAWS)
+    seed: Annotated[Count, Field(ge=0, lt=2**63)] | None = None
+    schemes: tuple[Scheme, ...] = Field(("joint", "random_ris", "no_ris"), min_length=1)
+    set: Keys = Field(default_factory=dict)
+    sweep: Keys = Field(min_length=1)
+    figure: FigureSettings = FigureSettings()
+
+    @field_validator("sweep")
+    @classmethod
+    def _lists_of_values(cls, sweep: dict[str, Any]) -> dict[str, Any]:
+        for key, values in sweep.items():
+            if key in ("design.scheme", "channel.draws"):
+                raise ValueError(f"cannot vary {key}. Use the experiment's own `schemes` and `draws`.")
+            if (
+                not isinstance(values, list)
+                or not values
+                or len({repr(value) for value in values}) < len(values)
+            ):
+                raise ValueError(f"has {key} = {values!r:.60}. Give a list of different values.")
+        if prod(map(len, sweep.values())) > limits.SWEEP_POINTS:
+            raise ValueError(f"makes more than the limit of {limits.SWEEP_POINTS} points. Use fewer values.")
+        return sweep
+
+
+@dataclass(frozen=True)
+class Point:
+    """One combination of the swept values."""
+
+    number: int
+    values: dict[str, Any]
+    scenario: Scenario
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """A checked experiment. Every point's scenario has been checked too."""
+
+    name: str
+    settings: ExperimentSettings
+    points: list[Point]
+
+    @property
+    def schemes(self) -> list[str]:
+        """The schemes, each once."""
+        return list(dict.fromkeys(self.settings.schemes))
+
+
+def _as_understood(scenario: Scenario, key: str, typed: Any) -> Any:
+    """A swept value as a number or a choice, however it was typed: "28 GHz" is 28e9."""
+    value: Any = scenario
+    for part in (key.removesuffix("_dbm") + "_w" if key.endswith("_dbm") else key).split("."):
+        if isinstance(value, tuple):
+            value = value[int(part)] if part.isdecimal() else getattr(value[0], part, None)
+        else:
+            value = getattr(value, part, None)
+    if not isinstance(typed, str) or not isinstance(value, str | int | float):
+        return typed
+    return round(decibels(float(value)) + 30, 9) if key.endswith("_dbm") else value
+
+
+def load_experiment(name: str | Path, overrides: Mapping[str, Any]) -> Experiment:
+    """Read an experiment. An override is of the experiment's own keys, or else of its scenario's."""
+    path = locate(name, "experiments")
+    document = read_toml(path)
+    document |= {table: _dotted(document[table]) for table in ("set", "sweep") if table in document}
+    for key, value in overrides.items():
+        head, _, rest = key.partition(".")
+        if head in ("set", "sweep") and rest:
+            table, key = head, rest
+        elif head in ExperimentSettings.model_fields:
+            document = override(document, ExperimentSettings, {key: value})
+            continue
+        elif key in document.get("sweep", ()):
+            raise InputError(f"{path}: {key} is swept. To change its values, use --set 'sweep.{key}=[…]'.")
+        else:
+            table = "set"
+        if isinstance(document.setdefault(table, {}), dict):
+            document[table][key] = value
+    settings = check(ExperimentSettings, document, path)
+    points = []
+    try:
+        base = locate(settings.scenario, "scenes", path.parent)
+        fixed = settings.set | ({} if settings.seed is None else {"seed": settings.seed})
+        for number, values in enumerate(product(*settings.sweep.values())):
+            typed = dict(zip(settings.sweep, values, strict=True))
+            scenario = load_scenario(base, fixed | typed)
+            check_settings(scenario.design, len(scenario.each_user))
+            points.append(
+                Point(
+                    number,
+                    {key: _as_understood(scenario, key, value) for key, value in typed.items()},
+                    scenario,
+                )
+            )
+    except InputError as error:
+        raise InputError(f"{path}: in its scenario, {error}") from None
+    return Experiment(path.stem, settings, points)

@@ -1,0 +1,157 @@
+"""A sweep's folder. Finished draws are only ever added, as whole files, so any stop leaves it usable.
+
+`points/007.h5` holds a point's draws as an ordinary result file, with their numbers in `/draws`. While the point
+is unfinished, newer draws wait beside it in `007-12.h5`, named after their first.
+"""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from filelock import FileLock, Timeout
+
+from twin.errors import InputError
+from twin.files import check_writable, explain, read_text, write_text
+from twin.model import Channels, Design
+from twin.store import Result, reading, writing
+from twin.store.documents import plain
+
+MANIFEST = "experiment.json"
+Finished = dict[int, tuple[Channels, list[Design]]]
+
+
+def _differences(old: Any, new: Any, place: str = "") -> Iterator[str]:
+    """What differs, leaving out keys that only one version of twin knows."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        for key in (key for key in old if key in new):
+            yield from _differences(old[key], new[key], f"{place}.{key}".lstrip("."))
+        if place.endswith(("materials", "sweep")) and list(old) != list(new):
+            yield f"{place} had the keys {list(old)}"
+    elif (
+        isinstance(old, list)
+        and isinstance(new, list)
+        and len(old) == len(new)
+        and old
+        and isinstance(old[0], dict)
+    ):
+        for before, after in zip(old, new, strict=True):
+            yield from _differences(before, after, place)
+    elif old != new:
+        yield f"{place} was {old!r:.60} and is now {new!r:.60}"
+
+
+class Folder:
+    """The files of one sweep."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other runs out. The lock dies with its process, so a kill leaves none behind."""
+        check_writable(self.path)
+        lock = FileLock(self.path / ".lock", timeout=0)
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            lock.acquire()
+        except Timeout:
+            raise InputError(
+                f"{self.path}: another sweep is writing here. Wait for it, or choose another folder."
+            ) from None
+        except OSError as error:
+            raise InputError(
+                f"{self.path}: cannot be written ({explain(error)}). Choose another place."
+            ) from None
+        try:
+            for scratch in self.path.glob("points/.*.part"):
+                scratch.unlink()
+            yield
+        finally:
+            lock.release()
+
+    def manifest(self) -> dict[str, Any]:
+        """What the folder's results are of."""
+        try:
+            manifest = json.loads(read_text(self.path / MANIFEST, 2**28))
+        except json.JSONDecodeError:
+            manifest = None
+        if (
+            not isinstance(manifest, dict)
+            or manifest.get("format_version") != 1
+            or "identity" not in manifest
+        ):
+            raise InputError(
+                f"{self.path / MANIFEST}: is damaged, or from a newer twin. Upgrade, or use another folder."
+            )
+        return manifest
+
+    def claim(self, manifest: dict[str, Any]) -> None:
+        """Record the experiment, unless the folder holds results of another."""
+        manifest = plain(manifest | {"format_version": 1}, lossless=True)
+        if any(self.path.glob("points/*.h5")):
+            for difference in _differences(self.manifest()["identity"], manifest["identity"]):
+                raise InputError(
+                    f"{self.path}: holds results of another experiment: {difference}. Use a new folder."
+                )
+        write_text(self.path / MANIFEST, json.dumps(manifest, default=str) + "\n")
+
+    def file(self, point: int) -> Path:
+        """Where a finished point is."""
+        return self.path / "points" / f"{point:03}.h5"
+
+    def _files(self, point: int) -> list[Path]:
+        whole = self.file(point)
+        return [whole] * whole.exists() + sorted(whole.parent.glob(f"{whole.stem}-*.h5"))
+
+    def index(self, point: int) -> dict[int, tuple[Path, int]]:
+        """The file and the row of each finished draw."""
+        found: dict[int, tuple[Path, int]] = {}
+        for path in self._files(point):
+            with reading(path) as reader:
+                if "draws" not in reader.file:
+                    raise InputError(
+                        f"{path}: is not a sweep's own file. Move it away, and run the sweep again."
+                    )
+                for row, draw in enumerate(reader.file["draws"][()].tolist()):
+                    found.setdefault(draw, (path, row))
+        return dict(sorted(found.items()))
+
+    def add(self, point: int, header: Result, finished: Finished) -> None:
+        """Keep some draws of a point."""
+        draws = sorted(finished)
+        channels, designs = zip(*(finished[draw] for draw in draws), strict=True)
+        first, *others = zip(*designs, strict=True)
+        batch = replace(
+            header, channels=channels, designs=first, baselines={other[0].scheme: other for other in others}
+        )
+        with writing(self.file(point).with_name(f"{point:03}-{draws[0]}.h5"), header, len(draws)) as writer:
+            writer.append(batch)
+            writer.file["draws"] = draws
+
+    def batches(self, index: dict[int, tuple[Path, int]]) -> Iterator[tuple[list[int], Result]]:
+        """Indexed draws in order, a few at a time, with their numbers."""
+        for path, entries in groupby(index.items(), lambda entry: entry[1][0]):
+            draws, rows = np.array([(draw, row) for draw, (_, row) in entries]).T
+            with reading(path) as reader:
+                breaks = np.flatnonzero((np.diff(rows) != 1) | (rows[1:] % reader.batch_draws == 0)) + 1
+                for numbers, run in zip(np.split(draws, breaks), np.split(rows, breaks), strict=True):
+                    yield numbers.tolist(), reader.read(int(run[0]), int(run[-1]) + 1)
+
+    def gather(self, point: int) -> None:
+        """Join a point's files into one. The parts go only when the whole is safe."""
+        parts = [path for path in self._files(point) if path != self.file(point)]
+        if not parts:
+            return
+        index, notes = self.index(point), {}
+        with reading(parts[0]) as first, writing(self.file(point), first.header, len(index)) as writer:
+            for _, batch in self.batches(index):
+                writer.append(batch)
+                notes |= dict.fromkeys(batch.notes)
+            writer.header, writer.file["draws"] = replace(first.header, notes=tuple(notes)), list(index)
+        for part in parts:
+            part.unlink()

@@ -29,13 +29,21 @@ def timed(work: Callable[..., Out], *arguments: object, **options: object) -> tu
     return work(*arguments, **options), time.perf_counter() - start
 
 
+_LAUNCHER = """
+import resource, subprocess, sys
+status = subprocess.run([sys.executable, *sys.argv[1:]], stdout=subprocess.DEVNULL).returncode
+print(status, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
 def in_a_process(*arguments: str, environment: dict[str, str] | None = None) -> tuple[float, float]:
-    """Seconds, and peak resident megabytes, of Python run with these arguments."""
-    start = time.perf_counter()
-    child = subprocess.Popen(
-        [sys.executable, *arguments], stdout=subprocess.DEVNULL, env=os.environ | (environment or {})
-    )
-    _, status, usage = os.wait4(child.pid, 0)
-    if os.waitstatus_to_exitcode(status) not in (0, 3):
+    """Seconds, and peak resident megabytes, of Python run with these arguments.
+
+    A child's peak starts from its parent's, so a small launcher stands between.
+    """
+    command = [sys.executable, "-c", _LAUNCHER, *arguments]
+    report, seconds = timed(subprocess.check_output, command, env=os.environ | (environment or {}))
+    status, kilobytes = map(int, report.split())
+    if status not in (0, 3):
         raise SystemExit(f"{arguments} failed")
-    return time.perf_counter() - start, usage.ru_maxrss / 1024
+    return seconds, kilobytes / 1024

@@ -36,3 +36,6 @@ EXPANSION = 2000
 """How many times its own size a large HDF5 file may declare. Gzip cannot do better than about 1000."""
 
 SWEEP_POINTS = 10_000
+
+RECORDING_SAMPLES = 2**29
+"""Samples in all the channels of a recording: 4 GiB."""

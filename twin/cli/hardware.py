@@ -1,9 +1,215 @@
+"""The commands for recordings, radios and surfaces."""
+
+from pathlib import Path
+from typing import Annotated
+
 import typer
 
-iq = typer.Typer()
+from twin.cli import common
+from twin.cli.common import Draw, Folder, Json, MaybeFolder, ResultFile, Seed, Set, Symbols
+from twin.errors import InputError
+from twin.hardware import live, sockets
+from twin.hardware.surface import open_controller
+from twin.stages import radio
+from twin.stages.channels import one_draw
+from twin.stages.run import write_outputs
+from twin.stages.stored import designed, load_draw
+
+iq = typer.Typer(
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    help="Export a design's samples, and analyse recordings of them.",
+)
+
+Source = Annotated[str, typer.Argument(metavar="SCENARIO|FILE.h5", help="A scenario, or a file of channels.")]
+Frames = Annotated[str | None, typer.Option(metavar="T", help="Frames in the burst. Default: 500.")]
+Oversampling = Annotated[int | None, typer.Option(help="Samples a symbol. Default: 2.")]
+Transmit = Annotated[str, typer.Option(metavar="ADDRESS", help="The stream of the antennas' samples.")]
+Receive = Annotated[
+    str, typer.Option(metavar="ADDRESS", help="The stream of the users' and then the radar's samples.")
+]
+Timeout = Annotated[
+    float, typer.Option(min=0.01, max=1e6, metavar="S", help="Give up after this many silent seconds.")
+]
+Latency = Annotated[
+    int, typer.Option(min=64, max=10**7, metavar="SAMPLES", help="The most by which the reply may lag.")
+]
+Delay = Annotated[float, typer.Option(metavar="SAMPLES", help="Delay the signal; fractions too.")]
+CarrierOffset = Annotated[
+    float, typer.Option(metavar="F", help="Shift the carrier by this many symbol rates.")
+]
+Bits = Annotated[int | None, typer.Option(help="Quantise the received samples to this many bits.")]
+SURFACE_HELP = "The board's serial port, or the emulator's address."
 
 
-def hil(): ...
-def emulate(): ...
-def sound(): ...
-def surface(): ...
+@iq.command()
+def export(
+    file: ResultFile,
+    output: Folder,
+    frames: Frames = None,
+    symbols: Symbols = None,
+    oversampling: Oversampling = None,
+    draw: Draw = 0,
+    seed: Seed = None,
+    json: Json = False,
+) -> None:
+    """Write the antennas' streams as a SigMF collection, with the surface's pattern."""
+    frame = {"frames": frames, "symbols": symbols, "oversampling": oversampling, "draw": draw, "seed": seed}
+    with common.working():
+        burst, files = radio.export(file, output, frame)
+    antennas, samples = burst.samples.shape
+    line = f"{antennas} streams of {samples} samples. Scale {burst.scale:.4g}, peak {burst.peak:.2f}, PAPR {burst.papr_db:.1f} dB."
+    common.show(vars(burst) | {"samples": samples, "files": files}, [line, common.wrote(files)], json)
+
+
+@iq.command()
+def play(
+    file: ResultFile,
+    sent: Annotated[Path, typer.Argument(metavar="EXPORT", help="The folder that `twin iq export` wrote.")],
+    output: Folder,
+    delay: Delay = 0.0,
+    carrier_offset: CarrierOffset = 0.0,
+    bits: Bits = None,
+    seed: Annotated[int, typer.Option(min=0, help="The seed of the noise.")] = 0,
+    json: Json = False,
+) -> None:
+    """Pass an export through the emulated air, and write the capture."""
+    with common.working():
+        path = radio.play(
+            file, sent, output, {"delay": delay, "carrier_offset": carrier_offset, "bits": bits}, seed
+        )
+    common.show({"files": [path]}, [common.wrote([path])], json)
+
+
+@iq.command()
+def analyze(
+    file: ResultFile,
+    captures: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of captures.")],
+    output: MaybeFolder = None,
+    sent: Annotated[
+        Path | None, typer.Option(metavar="EXPORT", help="Take the frame's settings from this export.")
+    ] = None,
+    frames: Frames = None,
+    symbols: Symbols = None,
+    oversampling: Oversampling = None,
+    draw: Annotated[int | None, typer.Option(help="Which draw was sent.")] = None,
+    seed: Seed = None,
+    json: Json = False,
+) -> None:
+    """Measure SINR and radar SNR in captures, and compare them with the analysis."""
+    frame = {"frames": frames, "symbols": symbols, "oversampling": oversampling, "draw": draw, "seed": seed}
+    with common.working():
+        result = radio.analyse_recordings(file, captures, sent, frame)
+        if output:
+            write_outputs(result, output)
+    common.conclude(result, output, json)
+
+
+def hil(
+    file: ResultFile,
+    output: Folder = Path("out/hil"),
+    tx: Transmit = sockets.TRANSMIT,
+    rx: Receive = sockets.RECEIVE,
+    surface: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help=f"{SURFACE_HELP} Default: leave it alone.")
+    ] = None,
+    timeout: Timeout = live.Link.timeout_s,
+    latency: Latency = live.Link.latency,
+    frames: Frames = None,
+    symbols: Symbols = None,
+    oversampling: Oversampling = None,
+    draw: Draw = 0,
+    seed: Seed = None,
+    json: Json = False,
+) -> None:
+    """Send a design's frames to a live peer over ZeroMQ, and compare what comes back with the analysis."""
+    frame = {"frames": frames, "symbols": symbols, "oversampling": oversampling, "draw": draw, "seed": seed}
+    with common.working():
+        result = radio.measure_live(file, output, frame, live.Link(tx, rx, timeout, latency), surface)
+        write_outputs(result, output)
+    common.conclude(result, output, json)
+
+
+def emulate(
+    source: Source,
+    tx: Transmit = sockets.TRANSMIT,
+    rx: Receive = sockets.RECEIVE,
+    surface: Annotated[
+        str, typer.Option(metavar="ADDRESS", help="Where to take surface patterns.")
+    ] = sockets.SURFACE,
+    timeout: Annotated[
+        float | None, typer.Option(min=0.01, metavar="S", help="Stop after this many idle seconds.")
+    ] = None,
+    delay: Delay = 0.0,
+    carrier_offset: CarrierOffset = 0.0,
+    bits: Bits = None,
+    oversampling: Annotated[int, typer.Option(help="Samples a symbol.")] = 2,
+    draw: Draw = 0,
+    seed: Seed = None,
+    set_: Set = None,
+    json: Json = False,
+) -> None:
+    """Be the air: apply the channels, the surface and noise to a stream of samples, until Ctrl-C."""
+    settings = {"delay": delay, "carrier_offset": carrier_offset, "bits": bits, "oversampling": oversampling}
+    with common.working():
+        result, seed = one_draw(source, common.overrides(set_, {"seed": seed}), draw)
+        passed = live.serve(radio.emulator_of(result, settings, seed), tx, rx, surface, timeout)
+    common.show(
+        {"samples": passed}, [f"Timed out: nothing moved for {timeout:g} s. {passed} samples passed."], json
+    )
+
+
+def sound(
+    source: Source,
+    output: Folder = Path("out/loop"),
+    tx: Transmit = sockets.TRANSMIT,
+    rx: Receive = sockets.RECEIVE,
+    surface: Annotated[str, typer.Option(metavar="ADDRESS", help=SURFACE_HELP)] = sockets.SURFACE,
+    pilots: Annotated[int, typer.Option(help="Pilot symbols under each pattern.")] = 512,
+    margin_db: Annotated[
+        float, typer.Option(min=0, max=100, help="Design this far above the floor, for estimation error.")
+    ] = 0.5,
+    timeout: Timeout = live.Link.timeout_s,
+    latency: Latency = live.Link.latency,
+    frames: Frames = None,
+    symbols: Symbols = None,
+    oversampling: Oversampling = None,
+    seed: Seed = None,
+    set_: Set = None,
+    json: Json = False,
+) -> None:
+    """Close the loop: sound the attached air, design on the estimates, apply the design and measure."""
+    frame = {"frames": frames, "symbols": symbols, "oversampling": oversampling, "seed": seed}
+    with common.working():
+        link, changes = live.Link(tx, rx, timeout, latency), common.overrides(set_, {"seed": seed})
+        result = radio.close_loop(
+            source, output, frame, link, surface, pilots=pilots, margin_db=margin_db, overrides=changes
+        )
+        write_outputs(result, output)
+    common.conclude(result, output, json)
+
+
+def surface(
+    file: ResultFile,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="FILE.csv", help="Write the pattern.")
+    ] = None,
+    to: Annotated[str | None, typer.Option(metavar="ADDRESS", help=SURFACE_HELP)] = None,
+    timeout: Timeout = live.Link.timeout_s,
+    draw: Draw = 0,
+    json: Json = False,
+) -> None:
+    """Write a design's surface pattern as CSV, or set a surface to it."""
+    if not (output or to):
+        raise InputError("say where the pattern goes: -o FILE.csv, or --to a serial port or an address.")
+    lines = []
+    with common.working():
+        result = designed(load_draw(file, draw))
+        if output:
+            radio.export_pattern(result, output)
+            lines.append(common.wrote([output]))
+        if to:
+            with open_controller(to, timeout) as controller:
+                controller.apply(result.designs[0].reflection)
+            lines.append(f"Set the surface at {to}.")
+    common.show({"file": output, "surface": to}, lines, json)

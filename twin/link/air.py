@@ -61,10 +61,14 @@ class SimulatedAir:
         return np.fft.ifft(np.einsum("lkm,mfl->kfl", users, bins)), np.fft.ifft(echo)
 
     def send(
-        self, samples: Complex[np.ndarray, "antennas frames slots"], rng: np.random.Generator
+        self,
+        samples: Complex[np.ndarray, "antennas frames slots"],
+        rng: np.random.Generator,
+        *,
+        still: bool = False,
     ) -> tuple[Complex[np.ndarray, "users frames slots"], Echoes]:
-        """What the users and the radar receive."""
-        amplitude = complex_normal(rng, samples.shape[1])
+        """What the users and the radar receive. A `still` target has α = σ_t in every frame."""
+        amplitude = np.ones(samples.shape[1], complex) if still else complex_normal(rng, samples.shape[1])
         if self.system.fluctuation == "steady":
             amplitude /= np.abs(amplitude)
         amplitude *= np.sqrt(self.system.target_variance)

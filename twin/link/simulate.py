@@ -38,7 +38,7 @@ class Bench:
         self.air, self.rng, self.frames = air, rng, 0
         self.transmitter = transmitter = Transmitter(design.beamformer, air.system.slots, settings)
         self.users = UserReceiver()
-        pfas = np.array([settings.pfa or DEFAULT_PFA, *ROC_PFAS])
+        pfas = settings.pfa or DEFAULT_PFA, *ROC_PFAS
         self.radar = RadarReceiver(
             design.receive_filter, len(design.beamformer), air.system.radar_noise_w, pfas
         )

@@ -8,7 +8,7 @@ from numba.core import event
 
 from twin.notes import logger
 from twin.optimize import kernel
-from twin.optimize.problem import Beams, Problem, Reflection, on_circle, on_grid
+from twin.optimize.problem import Beams, Problem, Reflection, on_grid
 
 MARGIN = 1e-6
 """The search aims this far above the floor, in nepers of power, so that it ends on the right side."""
@@ -43,6 +43,20 @@ class Point:
         merit = float(self.state[kernel.MERIT])
         return merit if np.isfinite(merit) else -np.inf
 
+    @property
+    def doubt(self) -> float:
+        """What the present miss of the floor is worth: how far `merit` may yet move."""
+        return (
+            float(self.state[kernel.MULTIPLIER] * abs(self.state[kernel.SLACK]))
+            if self.state[kernel.MULTIPLIER]
+            else 0.0
+        )
+
+    @property
+    def worth(self) -> float:
+        """The merit, less any large doubt: what points are ranked by."""
+        return self.merit - max(self.doubt - 0.01 * abs(self.merit), 0.0) if np.isfinite(self.merit) else -np.inf
+
     def moved_to(self, reflection: Reflection) -> "Point":
         """A copy with another reflection."""
         return Point(reflection, self.mix, self.state.copy(), list(self.history))
@@ -71,18 +85,35 @@ class Climber:
 
     def start(self, reflection: Reflection, share: Float[np.ndarray, " users"]) -> Point:
         """Regularised zero-forcing with these shares of the power. A small share starts a user nearly off."""
-        rows = self.problem.rows(reflection)
-        users = self.problem.users
-        root = np.sqrt(share / (share.sum() or 1.0))
-        scaled = root[:, None] * rows[:-1]
-        mix = np.zeros((users + 1, users), complex)
-        gram = scaled @ scaled.conj().T
-        mix[:-1] = root[:, None] * np.linalg.inv(gram + (1 + 1e-14 * gram.trace().real) * np.eye(users))
-        lengths = np.linalg.norm(rows.conj().T @ mix, axis=0)
-        mix *= np.divide(root, lengths, out=np.zeros(users), where=lengths > 1e-150)
-        if self.problem.floor and (length := np.linalg.norm(rows[-1])):
-            mix[-1] = 1e-4 * root / length  # beams that miss the target exactly feel no pull toward it
-        return Point(reflection, mix)
+        self._place(reflection)
+        kernel.begin(self.data, self.work, share / (share.sum() or 1.0))
+        return Point(reflection, self.work.z.copy())
+
+    def carrying(self, near: Point, share: Float[np.ndarray, " users"], carrier: int) -> Point:
+        """A start on the floor, at which one user's beam lights the target and spares the other users.
+
+        It takes its reflection and the floor's multiplier from a point `near` it.
+        """
+        reflection, multiplier = near.reflection, near.state[kernel.MULTIPLIER]
+        point, rows = self.start(reflection, share), self.problem.rows(reflection)
+        part = min(self.problem.floor / (self.problem.peak_snr(reflection) or 1.0), 0.999)
+        spared = np.append(np.sqrt(share / share.sum() * (1 - part)), 0.0)
+        spared[carrier] = 0.0
+        gram = (spared[:, None] * rows) @ rows.conj().T
+        ridge = (1 + 1e-14 * np.abs(gram).max()) * np.eye(
+            len(rows)
+        )  # enough to survive a huge, singular matrix
+        beam = np.eye(len(rows))[-1] - spared * np.linalg.solve(gram * spared + ridge, gram[:, -1])
+        beam *= np.exp(-1j * np.angle(rows[carrier] @ rows.conj().T @ beam)) / (
+            np.linalg.norm(rows.conj().T @ beam) or 1.0
+        )
+        point.mix *= np.sqrt(1 - part)
+        point.mix[:, carrier] += np.sqrt(part) * beam
+        point.state[kernel.MULTIPLIER] = multiplier
+        point.state[kernel.PENALTY] += (
+            3 * multiplier * (1 + multiplier)
+        )  # enough to curve the merit the right way
+        return point
 
     def resume(self, reflection: Reflection, beams: Beams) -> Point:
         """The point of given beams, less any radar columns and any part that no one receives."""
@@ -101,7 +132,7 @@ class Climber:
         self._load(point)
         taken = kernel.ascend(self.data, self.work, point.state, steps, tolerance, history)
         point.history += (history[:taken] * (self.unit / np.log(2))).tolist()
-        point.reflection, point.mix = on_circle(self.work.phi[0] + 1j * self.work.phi[1]), self.work.z.copy()
+        point.reflection, point.mix = self._reflection(), self.work.z.copy()
         return point
 
     def step_on_grid(self, point: Point, bits: int) -> Point:
@@ -110,11 +141,17 @@ class Climber:
         self._load(point)
         kernel.step_on_grid(self.data, self.work, point.state, self.problem.bs_ris, 2**bits, 20)
         point.reflection, point.mix = (
-            on_grid(self.work.phi[0] + 1j * self.work.phi[1], bits),
+            on_grid(self._reflection(), bits),
             self.work.z.copy(),
         )
         return point
 
+    def _place(self, reflection: Reflection) -> None:
+        self.work.phi[0], self.work.phi[1] = reflection.real, reflection.imag
+
     def _load(self, point: Point) -> None:
-        self.work.phi[0], self.work.phi[1] = point.reflection.real, point.reflection.imag
+        self._place(point.reflection)
         self.work.z[:] = point.mix
+
+    def _reflection(self) -> Reflection:
+        return self.work.phi.T.copy().view(complex)[:, 0]

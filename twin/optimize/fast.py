@@ -1,7 +1,7 @@
 """The fast solver for continuous phases: a race of starts, of which the best is taken to convergence."""
 
 from collections.abc import Iterator, Sequence
-from itertools import islice
+from itertools import count, islice
 
 import numpy as np
 
@@ -9,10 +9,16 @@ from twin.optimize import kernel
 from twin.optimize.climber import Climber, Point
 from twin.optimize.feasibility import meet_floor, toward_ceiling
 from twin.optimize.gains import Ceiling, maximise_gain
-from twin.optimize.problem import Beams, Problem, Reflection, Solution
+from twin.optimize.problem import Beams, Problem, Reflection, Solution, on_circle
 
 OFF = 1e-4
 """The share of power at which a start leaves a user: too little to disturb, enough to come back."""
+
+TIGHT = 0.01
+"""A floor whose multiplier is above this costs enough for it to matter whose beam lights the target."""
+
+SEVERE = 1.0
+"""Above this multiplier the floor takes most of the power, and the search is slower and more rugged."""
 
 
 def _shares(problem: Problem, reflection: Reflection, first: int, rng: np.random.Generator) -> np.ndarray:
@@ -41,8 +47,8 @@ def _starts(climber: Climber, ceiling: Ceiling, rng: np.random.Generator) -> Ite
         problem.bs_ris, axis=1
     )
     order = np.argsort(-problem.weights * np.log1p(strength**2), kind="stable")
-    for count in range(10**9):
-        lap, user = count // users, int(order[count % users])
+    for number in count():
+        lap, user = number // users, int(order[number % users])
         if lap == 0:
             reflection = maximise_gain(problem, np.eye(users + 1)[user], rounds=1)
         else:
@@ -57,40 +63,83 @@ def _starts(climber: Climber, ceiling: Ceiling, rng: np.random.Generator) -> Ite
         yield climber.start(reflection, share)
 
 
-def _neighbours(climber: Climber, point: Point) -> Iterator[Point]:
-    """Starts that serve one user fewer, one more, or one in place of another."""
-    power = np.linalg.norm(climber.beams(point), axis=0) ** 2
+def _neighbours(
+    climber: Climber, point: Point, ceiling: Ceiling, rng: np.random.Generator
+) -> Iterator[Point]:
+    """Starts that serve one user fewer, one more, or one in place of another; or light the target through another."""
+    problem, beams = climber.problem, climber.beams(point)
+    power = np.linalg.norm(beams, axis=0) ** 2
     served = power > 1e-3 * power.sum() / len(power)
-    idle = np.flatnonzero(~served & (climber.problem.weights > 0))
-    for leaves in (*np.flatnonzero(served), None):
-        for joins in (*idle, None):
-            if leaves is not None or joins is not None:
-                share = np.where(served, 1.0, OFF)
-                share[[] if leaves is None else leaves] = OFF
-                share[[] if joins is None else joins] = 1.0
+    idle, present = np.flatnonzero(~served & (problem.weights > 0)).tolist(), np.where(served, 1.0, OFF)
+    tight, carrier = (
+        point.state[kernel.MULTIPLIER] > TIGHT,
+        int(np.argmax(np.abs(problem.rows(point.reflection)[-1] @ beams))),
+    )
+    neutral = point.moved_to(ceiling.reflection)  # the point's own phases favour its carrier
+    for user in np.flatnonzero(problem.weights).tolist() if tight else ():
+        if user != carrier:
+            yield climber.carrying(neutral, present, user)
+        if user != carrier and idle:
+            yield climber.carrying(point, present, user)
+        if idle:
+            yield climber.carrying(neutral, _shares(problem, ceiling.reflection, user, rng), user)
+    for joins in (*rng.permutation(idle).tolist(), None):
+        for leaves in (*np.flatnonzero(served).tolist(), None):
+            share = present.copy()
+            for user, level in ((leaves, OFF), (joins, 1.0)):
+                if user is not None:
+                    share[user] = level
+            if (leaves is None and joins is None) or share.max() < 1:
+                continue
+            if not tight:
                 yield climber.start(point.reflection, share)
+            elif (lit := joins if leaves == carrier else carrier) is not None:
+                yield climber.carrying(point, share, lit)
 
 
-def _race(climber: Climber, points: list[Point]) -> list[Point]:
-    """Advance all the points a little, and the better half further, until two are left."""
-    rounds = 2
-    while True:
+def _leaps(climber: Climber, point: Point, ceiling: Ceiling, rng: np.random.Generator) -> Iterator[Point]:
+    """Just under the ceiling few users can be served, and the best choice of them may be far from the present one."""
+    users, neutral = climber.problem.users, point.moved_to(ceiling.reflection)
+    for number in count() if point.state[kernel.MULTIPLIER] > SEVERE else ():
+        share = np.where(rng.random(users) < 0.6, rng.uniform(0.1, 1.0, users), OFF)
+        share[number % users] = 1.0
+        yield climber.carrying(neutral, share, number % users)
+
+
+def _race(climber: Climber, points: list[Point], to_beat: float = -np.inf) -> Point | None:
+    """Advance all the points a little, and the better half further, until one is left.
+
+    Points are compared only once they are near the floor. Those far behind, or at one optimum, drop out early.
+    """
+    lap = 0
+    while len(points) > (lap > 1):
+        lap += 1
         for point in points:
             if not point.state[kernel.SETTLED]:
-                climber.climb(point, rounds, 12, 1e-5)
-        points = sorted(points, key=lambda point: -point.merit)
-        if len(points) <= 2:
-            return points
-        points, rounds = points[: (len(points) + 1) // 2], rounds + 1
+                climber.climb(point, lap + 3 * (point.state[kernel.MULTIPLIER] > SEVERE), 14, 1e-5)
+            for _ in range(8):
+                if point.doubt <= 0.01 * abs(point.merit) / lap or point.merit < 0.9 * to_beat:
+                    break
+                climber.climb(point, 2, 14, 1e-5)
+        points = sorted(points, key=lambda point: -point.worth)[: (len(points) + 1) // 2]
+        if not np.isfinite(best := max(points[0].worth, to_beat)):
+            break
+        ahead = [np.inf, *(point.worth for point in points)]
+        points = [
+            point
+            for point, previous in zip(points, ahead, strict=False)
+            if best - point.worth <= 0.1 * abs(best) / lap and previous - point.worth > 1e-5 * abs(best)
+        ]
+    return points[0] if points else None
 
 
 def finish(climber: Climber, point: Point, ceiling: Ceiling) -> Solution:
     """Take a point to convergence and onto the feasible side of the floor."""
     problem = climber.problem
     point = climber.climb(point.moved_to(point.reflection), 60, 40, 1e-7)
-    if not np.isfinite(point.merit):
+    if not np.isfinite(point.worth):
         point = climber.start(ceiling.reflection, problem.weights)
-    reflection = toward_ceiling(problem, point.reflection, ceiling, problem.floor)
+    reflection = toward_ceiling(problem, on_circle(point.reflection), ceiling, problem.floor)
     beams = meet_floor(problem, reflection, climber.beams(point))
     rate = problem.rate(reflection, beams)
     reason = "converged" if point.state[kernel.SETTLED] else "reached the limit of 60 final rounds"
@@ -106,14 +155,14 @@ def solve(
 ) -> Solution:
     """The best of about `effort` · (K + 2) starts and the `known` designs, for a floor that can be met."""
     climber = Climber(problem)
-    count = effort * (problem.users + 2) if problem.elements else (effort * (problem.users + 2) + 1) // 2
-    points = [climber.resume(*design) for design in known]
-    points += islice(_starts(climber, ceiling, rng), count)
-    leaders = _race(climber, points)
-    for _ in range(effort):
-        rivals = list(islice(_neighbours(climber, leaders[0]), 2 * count))
-        rival = _race(climber, rivals)[0] if rivals else None
-        if rival is None or rival.merit <= leaders[0].merit + 1e-4 * abs(leaders[0].merit):
+    starts = effort * (problem.users + 2) // (1 if problem.elements else 2)
+    points = [*(climber.resume(*design) for design in known), *islice(_starts(climber, ceiling, rng), starts)]
+    leader = _race(climber, points)
+    assert leader
+    for _ in range(effort + 3):
+        near = islice(_neighbours(climber, leader, ceiling, rng), 3 * effort * (problem.users + 2))
+        rival = _race(climber, [*near, *islice(_leaps(climber, leader, ceiling, rng), 2 * starts)], leader.worth)
+        if rival is None or rival.worth <= leader.worth + 1e-4 * abs(leader.worth):
             break
-        leaders = [rival, leaders[0]]
-    return max((finish(climber, point, ceiling) for point in leaders), key=lambda solution: solution.rate)
+        leader = rival
+    return finish(climber, leader, ceiling)

@@ -15,10 +15,16 @@ import numpy as np
 from numba import njit
 
 # Reordering sums lets them use vector instructions. NaN and infinity keep their meaning.
-compiled = njit(cache=True, fastmath={"reassoc", "contract", "arcp", "nsz"}, error_model="numpy")
+_OPTIONS = {"cache": True, "fastmath": {"reassoc", "contract", "arcp", "nsz"}, "error_model": "numpy"}
+compiled = njit(**_OPTIONS)
+# Counting references to the many small arrays would cost as much as the sums. Loops that allocate nothing skip it.
+inner = njit(**_OPTIONS, _nrt=False)
 
 MEMORY = 6
 """Past steps that L-BFGS keeps."""
+
+BLOCK = 512
+"""Elements handled at a time, so that their part of G stays in the cache. Unsigned indices let loops vectorise."""
 
 RATE, SLACK, MERIT, MULTIPLIER, PENALTY, STEPS, SETTLED = range(7)
 """The entries of a search's `state` array."""
@@ -49,6 +55,7 @@ class Work(NamedTuple):
     gz: np.ndarray
     gw: np.ndarray
     gy: np.ndarray
+    modes: np.ndarray  # the reflected part of H, or its gradient, on G's right factor
     ridge: np.ndarray  # Λ
     price: np.ndarray  # −∂F/∂(interference) for each user, then ∂F/∂(power on the target)
     own: np.ndarray  # ∂F/∂(wanted power) for each user, then ∂F/∂‖h_t‖², then −∂F/∂‖W‖²
@@ -61,17 +68,20 @@ def workspace(data: Data) -> Work:
     """Scratch space for one problem."""
     rows, antennas = data.direct.shape
     h, x, w = (rows, antennas), (rows, rows - 1), (rows - 1, antennas)
-    matrices = (np.zeros(shape, complex) for shape in (h, (rows, rows), x, x, w, x, h, x, x, w, x))
+    matrices = (
+        np.zeros(shape, complex)
+        for shape in (h, (rows, rows), x, x, w, x, h, x, x, w, x, (rows, len(data.right)))
+    )
     lines = np.zeros((3, 2, data.left.shape[2]))
     return Work(*matrices, np.zeros(rows), np.zeros(rows), np.zeros(rows + 1), *lines)
 
 
-@compiled
+@inner
 def _square(value: complex) -> float:
     return value.real * value.real + value.imag * value.imag
 
 
-@compiled
+@inner
 def _dot(a: np.ndarray, b: np.ndarray) -> float:
     total = 0.0
     for i in range(len(a)):
@@ -79,45 +89,67 @@ def _dot(a: np.ndarray, b: np.ndarray) -> float:
     return total
 
 
-@compiled
+@inner
 def _compose(data: Data, work: Work) -> None:
     """H from φ."""
-    h, phi, line, reflected, left = work.h, work.phi, work.line, data.reflected, data.left
+    h, phi, line, modes, reflected, left = work.h, work.phi, work.line, work.modes, data.reflected, data.left
+    modes[:] = 0.0
+    for block in range(0, phi.shape[1], BLOCK):
+        start, count = np.uint64(block), np.uint64(min(BLOCK, phi.shape[1] - block))
+        for k in range(len(h)):
+            for i in range(count):
+                n = start + i
+                line[0, i] = reflected[0, k, n] * phi[0, n] - reflected[1, k, n] * phi[1, n]
+                line[1, i] = reflected[0, k, n] * phi[1, n] + reflected[1, k, n] * phi[0, n]
+            for r in range(left.shape[1]):
+                real = imaginary = 0.0
+                for i in range(count):
+                    real += line[0, i] * left[0, r, start + i] - line[1, i] * left[1, r, start + i]
+                    imaginary += line[0, i] * left[1, r, start + i] + line[1, i] * left[0, r, start + i]
+                modes[k, r] += complex(real, imaginary)
     for k in range(len(h)):
         for m in range(h.shape[1]):
-            h[k, m] = data.direct[k, m]
-        for n in range(phi.shape[1]):
-            line[0, n] = reflected[0, k, n] * phi[0, n] - reflected[1, k, n] * phi[1, n]
-            line[1, n] = reflected[0, k, n] * phi[1, n] + reflected[1, k, n] * phi[0, n]
-        for r in range(left.shape[1]):
-            real = imaginary = 0.0
-            for n in range(phi.shape[1]):
-                real += line[0, n] * left[0, r, n] - line[1, n] * left[1, r, n]
-                imaginary += line[0, n] * left[1, r, n] + line[1, n] * left[0, r, n]
-            for m in range(h.shape[1]):
-                h[k, m] += complex(real, imaginary) * data.right[r, m]
+            total = data.direct[k, m]
+            for r in range(left.shape[1]):
+                total += modes[k, r] * data.right[r, m]
+            h[k, m] = total
 
 
-@compiled
+@inner
 def _decompose(data: Data, work: Work) -> None:
     """The gradient in φ from the gradient in H."""
-    gh, gphi, line, reflected, left = work.gh, work.gphi, work.line, data.reflected, data.left
-    gphi[:] = 0.0
+    gh, gphi, line, modes, reflected, left = (
+        work.gh,
+        work.gphi,
+        work.line,
+        work.modes,
+        data.reflected,
+        data.left,
+    )
     for k in range(len(gh)):
-        line[:] = 0.0
         for r in range(left.shape[1]):
-            mode = 0j
+            total = 0j
             for m in range(gh.shape[1]):
-                mode += gh[k, m] * data.right[r, m].conjugate()
-            for n in range(gphi.shape[1]):
-                line[0, n] += mode.real * left[0, r, n] + mode.imag * left[1, r, n]
-                line[1, n] += mode.imag * left[0, r, n] - mode.real * left[1, r, n]
-        for n in range(gphi.shape[1]):
-            gphi[0, n] += line[0, n] * reflected[0, k, n] + line[1, n] * reflected[1, k, n]
-            gphi[1, n] += line[1, n] * reflected[0, k, n] - line[0, n] * reflected[1, k, n]
+                total += gh[k, m] * data.right[r, m].conjugate()
+            modes[k, r] = total
+    gphi[:] = 0.0
+    for block in range(0, gphi.shape[1], BLOCK):
+        start, count = np.uint64(block), np.uint64(min(BLOCK, gphi.shape[1] - block))
+        for k in range(len(gh)):
+            for i in range(count):
+                line[0, i] = line[1, i] = 0.0
+            for r in range(left.shape[1]):
+                real, imaginary = modes[k, r].real, modes[k, r].imag
+                for i in range(count):
+                    line[0, i] += real * left[0, r, start + i] + imaginary * left[1, r, start + i]
+                    line[1, i] += imaginary * left[0, r, start + i] - real * left[1, r, start + i]
+            for i in range(count):
+                n = start + i
+                gphi[0, n] += line[0, i] * reflected[0, k, n] + line[1, i] * reflected[1, k, n]
+                gphi[1, n] += line[1, i] * reflected[0, k, n] - line[0, i] * reflected[1, k, n]
 
 
-@compiled
+@inner
 def _system(h: np.ndarray, ridge: np.ndarray, t: np.ndarray) -> None:
     """t = I + Λ H Hᴴ."""
     for i in range(len(h)):
@@ -129,7 +161,7 @@ def _system(h: np.ndarray, ridge: np.ndarray, t: np.ndarray) -> None:
         t[i, i] += 1.0
 
 
-@compiled
+@inner
 def _invert(t: np.ndarray) -> None:
     """Gauss–Jordan in place. The pivots of I + Λ H Hᴴ are real and at least one, so it needs no search."""
     for k in range(len(t)):
@@ -144,7 +176,7 @@ def _invert(t: np.ndarray) -> None:
                     t[i, j] -= factor * t[k, j]
 
 
-@compiled
+@inner
 def _multiply(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
     for i in range(len(a)):
         for j in range(b.shape[1]):
@@ -154,7 +186,7 @@ def _multiply(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
             out[i, j] = total
 
 
-@compiled
+@inner
 def _span(h: np.ndarray, z: np.ndarray, w: np.ndarray) -> None:
     """w = (HᴴZ)ᵀ."""
     for j in range(len(w)):
@@ -165,7 +197,7 @@ def _span(h: np.ndarray, z: np.ndarray, w: np.ndarray) -> None:
             w[j, m] = total
 
 
-@compiled
+@inner
 def _receive(h: np.ndarray, w: np.ndarray, y: np.ndarray) -> None:
     """y = H wᵀ."""
     for k in range(len(h)):
@@ -176,7 +208,7 @@ def _receive(h: np.ndarray, w: np.ndarray, y: np.ndarray) -> None:
             y[k, j] = total
 
 
-@compiled
+@inner
 def _score(data: Data, work: Work, state: np.ndarray) -> float:
     """The merit of H and Z, and its derivatives in the powers that it is made of."""
     h, w, y, price, own = work.h, work.w, work.y, work.price, work.own
@@ -211,7 +243,7 @@ def _score(data: Data, work: Work, state: np.ndarray) -> float:
     return merit
 
 
-@compiled
+@inner
 def _forward(data: Data, work: Work, state: np.ndarray) -> float:
     """The merit of H and X."""
     _system(work.h, work.ridge, work.t)
@@ -220,7 +252,7 @@ def _forward(data: Data, work: Work, state: np.ndarray) -> float:
     return _score(data, work, state)
 
 
-@compiled
+@inner
 def _backward(work: Work, moving: bool) -> None:
     """The gradient in X after `_forward`, and in H too if the surface is `moving`."""
     h, w, y, gh, gx, gw, gy = work.h, work.w, work.y, work.gh, work.gx, work.gw, work.gy
@@ -254,6 +286,29 @@ def _backward(work: Work, moving: bool) -> None:
             for j in range(users):
                 total += gy[k, j] * w[j, m].conjugate() + work.z[k, j] * gw[j, m].conjugate()
             gh[k, m] = total
+
+
+@inner
+def begin(data: Data, work: Work, share: np.ndarray) -> None:
+    """Set Z to regularised zero-forcing for `work.phi`, with these shares of the power."""
+    _compose(data, work)
+    h, z, users = work.h, work.z, len(share)
+    for k in range(users):
+        work.ridge[k] = share[k]
+    _system(h, work.ridge, work.t)
+    _invert(work.t)
+    _span(h, work.t, work.w)
+    gain = 0.0
+    for m in range(h.shape[1]):
+        gain += _square(h[users, m])
+    for j in range(users):
+        power = 0.0
+        for m in range(h.shape[1]):
+            power += _square(work.w[j, m])
+        for k in range(users):
+            z[k, j] = work.t[k, j] * np.sqrt(share[j] / power) if power > 1e-300 else 0j
+        # Beams that missed the target exactly would feel no pull toward it.
+        z[users, j] = 1e-4 * np.sqrt(share[j] / gain) if gain > 1e-300 and data.log_floor > -np.inf else 0.0
 
 
 @compiled
@@ -435,7 +490,7 @@ def ascend(
     return len(history)
 
 
-@compiled
+@inner
 def _shift(data: Data, h: np.ndarray, row: np.ndarray, n: int, change: complex, out: np.ndarray) -> None:
     """out = H after φ_n has changed by `change`. `row` is G's row n."""
     for k in range(len(h)):

@@ -1,6 +1,7 @@
 """`report.html`: one page that needs no other file and no network."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
@@ -10,8 +11,6 @@ from twin.errors import InputError
 from twin.report import beams, figures, scene, tables
 from twin.report.style import embedded, styled
 from twin.report.tables import Table, number
-from twin.scenario import Scenario
-from twin.scenario.devices import Surface
 from twin.store import Result
 
 
@@ -30,7 +29,7 @@ def _picture(figure: Figure, caption: str) -> Picture:
     return Picture(embedded(figure), caption)
 
 
-def _beams(result: Result, index: int, scenario: Scenario | None) -> Section:
+def _beams(result: Result, index: int, shape: tuple[int, int]) -> Section:
     channels, design, geometry = result.channels[index], result.designs[index], result.geometry
     marks = (
         "along the straight line to each"
@@ -44,12 +43,9 @@ def _beams(result: Result, index: int, scenario: Scenario | None) -> Section:
         _picture(beams.transmit_pattern(channels, design, geometry), caption)
     ]
     if design.reflection.any():
-        surface = scenario.ris if scenario and scenario.ris else Surface(elements=channels.elements)
         caption = "The surface's far-field pattern, over all streams. A beam focused in the near field looks wider here."
         items.append(_picture(beams.surface_pattern(channels, design, geometry), caption))
-        items.append(
-            _picture(beams.phase_map(design, surface.shape), "The surface's phases, seen from the front.")
-        )
+        items.append(_picture(beams.phase_map(design, shape), "The surface's phases, seen from the front."))
     return "Beams", items
 
 
@@ -72,7 +68,7 @@ def _scene(result: Result, index: int, view: SceneView | None) -> Section:
     return "Scene", [*items, view and tables.materials(view)]
 
 
-def _sections(result: Result, scenario: Scenario | None, view: SceneView | None) -> list[Section]:
+def _sections(result: Result, shape: tuple[int, int], view: SceneView | None) -> list[Section]:
     validation = result.validation
     assert validation
     index = tables.shown_draw(validation)
@@ -117,7 +113,7 @@ def _sections(result: Result, scenario: Scenario | None, view: SceneView | None)
             ],
         ),
         ("Design", [tables.schemes(result), schemes, convergence]),
-        _beams(result, index, scenario),
+        _beams(result, index, shape),
         ("Detection", [tables.detection(draw, validation.target), roc]),
         ("Bits", [tables.bits(draw), points, tables.coded(draw)]),
         _scene(result, index, view),
@@ -125,8 +121,8 @@ def _sections(result: Result, scenario: Scenario | None, view: SceneView | None)
     return [(title, [item for item in items if item]) for title, items in sections if any(items)]
 
 
-def page(result: Result, scenario: Scenario | None, view: SceneView | None) -> str:
-    """The page's HTML. Everything that came from a user is escaped."""
+def page(result: Result, shape: tuple[int, int], view: SceneView | None) -> str:
+    """The page's HTML, for a surface of this shape. Everything that came from a user is escaped."""
     validation = result.validation
     if validation is None:
         raise InputError("a report needs a validated result. Call validate first.")
@@ -148,7 +144,7 @@ def page(result: Result, scenario: Scenario | None, view: SceneView | None) -> s
     )
     with styled():
         return environment.get_template("page.html").render(
-            name=scenario.source.stem if scenario else "stored channels",
+            name=Path(result.provenance.scenario_path).stem or "stored channels",
             result=result,
             validation=validation,
             answer=tables.answer(validation),
@@ -156,5 +152,5 @@ def page(result: Result, scenario: Scenario | None, view: SceneView | None) -> s
             index=index,
             headline=headline,
             notes=notes,
-            sections=_sections(result, scenario, view),
+            sections=_sections(result, shape, view),
         )

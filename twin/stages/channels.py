@@ -1,10 +1,11 @@
 """A scenario to draws of channels, in memory or streamed to a file."""
 
-from collections.abc import Generator
+from collections.abc import Generator, Mapping
 from contextlib import closing
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import tomli_w
 
@@ -14,13 +15,19 @@ from twin.errors import InputError
 from twin.model import Channels
 from twin.progress import track
 from twin.scenario import Scenario, load_scenario
+from twin.stages.stored import is_stored, load_draw, tuned
 from twin.store import Provenance, Result, writing
 from twin.store.reader import BATCH_BYTES
 
 
+def provenance_of(scenario: Scenario, scene_digest: str = "") -> Provenance:
+    """The scenario as a stored file records it."""
+    return Provenance(tomli_w.dumps(scenario.document), str(scenario.source), scenario.seed, scene_digest)
+
+
 def header(scenario: Scenario, source: Source) -> Result:
     """A result with no draws yet, and the notes raised so far."""
-    origin = Provenance(tomli_w.dumps(scenario.document), str(scenario.source), scenario.seed, source.digest)
+    origin = provenance_of(scenario, source.digest)
     return Result(scenario.system(), (), source.backend, scenario.geometry(), origin, source.notes.texts)
 
 
@@ -76,3 +83,15 @@ def export_channels(
 ) -> None:
     """Write any number of draws to HDF5 in bounded memory, with each traced path too if `paths` is set."""
     stream_channels(_with_draws(scenario, draws), Path(path), paths=paths)
+
+
+def one_draw(source: str, overrides: Mapping[str, Any], draw: int = 0) -> tuple[Result, int]:
+    """One draw of a result file or of a scenario, and the seed to go on with."""
+    if is_stored(source):
+        result = load_draw(source, draw)
+        result, tuning = tuned(result, result.channels[0].users, "validate", overrides)
+        return result, tuning.seed
+    scenario = load_scenario(source, overrides)
+    opened = open_source(scenario)
+    channels = opened.draw(draw)
+    return replace(header(scenario, opened), channels=(channels,)), scenario.seed

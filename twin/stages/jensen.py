@@ -4,15 +4,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import h5py
-
 from twin.files import write_csv
 from twin.link.jensen import JensenPoint, study, with_radar_share
-from twin.scenario import load_scenario
-from twin.stages.channels import make_channels
+from twin.stages.channels import one_draw
 from twin.stages.design import design
-from twin.stages.stored import designed, tuned
-from twin.store import Result, load
 
 _COLUMNS = (
     "snr_bound_db",
@@ -21,16 +16,6 @@ _COLUMNS = (
     "jensen_gap_exact_db",
     "jensen_gap_simulated_db",
 )
-
-
-def designed_draw(source: str, overrides: Mapping[str, Any], draw: int = 0) -> tuple[Result, int]:
-    """One designed draw, from a result file or else from a scenario, and the seed to go on with."""
-    if Path(source).suffix in (".h5", ".hdf5") or h5py.is_hdf5(source):
-        result = designed(load(source), draw=draw)
-        result, tuning = tuned(result, result.channels[0].users, "validate", overrides)
-        return result, tuning.seed
-    scenario = load_scenario(source, overrides)
-    return designed(design(make_channels(scenario, draw + 1)), draw=draw), scenario.seed
 
 
 def jensen_study(
@@ -44,7 +29,8 @@ def jensen_study(
     """Run the study on the first draw, and write `jensen.pdf`, `.png` and `.csv`."""
     from twin.report import figures, style
 
-    result, seed = designed_draw(source, overrides)
+    result, seed = one_draw(source, overrides)
+    result = result if result.designs else design(result, seed=seed)
     channels, chosen = result.channels[0], result.designs[0]
     if radar_share:
         chosen = with_radar_share(channels, chosen, radar_share)

@@ -11,7 +11,7 @@ from twin.optimize import check_settings
 from twin.scenario import Scenario, load_scenario
 from twin.stages.channels import make_channels
 from twin.stages.design import design
-from twin.stages.stored import retrace, stored_scenario
+from twin.stages.stored import retrace, surface_shape
 from twin.stages.validate import validate
 from twin.store import Result, writing
 
@@ -26,7 +26,7 @@ def write_report(result: Result, path: str | Path) -> None:
             view = retrace(result, "Drawing the scene").view(site)
         except TwinError as error:
             logger.warning("The page has no picture of the scene: %s", error)
-    write_text(Path(path), page(result, stored_scenario(result), view))
+    write_text(Path(path), page(result, surface_shape(result), view))
 
 
 def write_outputs(result: Result, folder: Path, extras: h5py.File | None = None) -> None:

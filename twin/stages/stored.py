@@ -5,14 +5,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import h5py
+
 from twin.channels import open_tracer
 from twin.errors import InputError, suggest
 from twin.model import metrics
 from twin.notes import Notes
 from twin.scenario import Scenario, from_document
+from twin.scenario.devices import Surface
 from twin.scenario.documents import Document, parse_toml
 from twin.scenario.tuning import Tuning
-from twin.store import Result
+from twin.store import Result, reading
 from twin.store.documents import plain
 from twin.store.result import versions
 
@@ -29,6 +32,12 @@ def stored_scenario(result: Result) -> Scenario | None:
     """The same, checked."""
     document = stored_document(result)
     return from_document(document, Path(result.provenance.scenario_path)) if document else None
+
+
+def surface_shape(result: Result) -> tuple[int, int]:
+    """Rows and columns. Channels that record none get the squarest grid."""
+    scenario, elements = stored_scenario(result), result.channels[0].elements
+    return (scenario.ris if scenario and scenario.ris else Surface(elements=elements or 1)).shape
 
 
 def retrace(result: Result, purpose: str) -> "TracedSource":
@@ -80,18 +89,25 @@ def tuned(result: Result, users: int, step: str, overrides: Mapping[str, Any]) -
     return result, tuning
 
 
-def designed(result: Result, scheme: str | None = None, draw: int | None = None) -> Result:
-    """The result with one scheme's designs in front, and only one draw if that is given."""
+def designed(result: Result, scheme: str | None = None) -> Result:
+    """The result with one scheme's designs in front."""
     if not result.designs:
         raise InputError("the file holds channels but no design. Run `twin design` on it first.")
     schemes = {result.designs[0].scheme: result.designs, **result.baselines}
     scheme = scheme or result.designs[0].scheme
     if scheme not in schemes:
         raise InputError(f"the file holds no designs of the scheme '{scheme}'. {suggest(scheme, schemes)}")
-    if draw is not None and not 0 <= draw < len(result.channels):
-        raise InputError(f"there is no draw {draw}. Count from 0 to {len(result.channels) - 1}.")
-    rows = slice(None) if draw is None else slice(draw, draw + 1)
-    cut = {name: designs[rows] for name, designs in schemes.items()}
-    return replace(
-        result, channels=result.channels[rows], designs=cut.pop(scheme), baselines=cut, validation=None
-    )
+    return replace(result, designs=schemes.pop(scheme), baselines=schemes, validation=None)
+
+
+def is_stored(source: str) -> bool:
+    """Whether a command's argument names a result file, and not a scenario."""
+    return Path(source).suffix in (".h5", ".hdf5") or h5py.is_hdf5(source)
+
+
+def load_draw(path: str | Path, draw: int) -> Result:
+    """One draw of a file of any size."""
+    with reading(path) as reader:
+        if not 0 <= draw < reader.draws:
+            raise InputError(f"{path}: has no draw {draw}. Count from 0 to {reader.draws - 1}.")
+        return reader.read(draw, draw + 1)

@@ -1,0 +1,1 @@
+"""Other kinds of air: recordings, live radios, and the surface's controller."""

@@ -1,0 +1,165 @@
+"""From captured samples to the usual comparison, through the simulator's own receivers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Complex
+
+from twin.errors import InputError
+from twin.hardware import pulse
+from twin.hardware.frame import PREAMBLE, SILENCE, Waveform
+from twin.hardware.sync import MAX_OFFSET, Found, Search
+from twin.link import compare
+from twin.link.air import Echoes
+from twin.link.bits import BitReceiver
+from twin.link.compare import Analysis, Judge
+from twin.link.receivers import RadarReceiver, UserReceiver
+from twin.link.results import Bits, Validation
+from twin.link.statistics import Estimate
+from twin.model import Channels, Design
+from twin.notes import Notes
+from twin.parallel import one_thread
+from twin.progress import track
+from twin.scenario import ValidationSettings
+
+TOLERANCE_DB = 0.5
+"""What radios may lose or gain against the analysis and still agree with it."""
+
+GAIN_SNR = 300.0
+"""A user's gain is averaged over enough frames to be known this well."""
+
+
+@dataclass(frozen=True, eq=False)
+class Captures:
+    """Samples by user, and the radar's antennas. Any may be missing, and each has its own clock."""
+
+    users: dict[int, Complex[np.ndarray, " samples"]]
+    radar: Complex[np.ndarray, "antennas samples"] | None
+
+
+def clipped_share(samples: np.ndarray) -> float:
+    """The share of values piled up at the extremes. Without clipping they thin out there instead."""
+    piled = 0
+    for part in (samples.real, samples.imag, -samples.real, -samples.imag):
+        top = part.max(initial=0.0)
+        at_top = np.count_nonzero(part >= top)
+        below = np.count_nonzero(part == part.max(where=part < top, initial=-np.inf))
+        piled += at_top if top > 0 and at_top >= 10 + 2 * below else 0
+    return piled / max(2 * samples.size, 1)
+
+
+class _Measurer:
+    def __init__(self, waveform: Waveform, notes: Notes) -> None:
+        self.waveform, self.notes, self.step = waveform, notes, waveform.settings.oversampling
+        self.frames: list[int] = []
+        self.payload = slice(PREAMBLE, PREAMBLE + waveform.system.slots)
+
+    def _known(self, weights: np.ndarray) -> np.ndarray:
+        """A mix of the streams' known symbols, frame by frame."""
+        bodies = np.tensordot(weights, self.waveform.bodies.symbols, 1)
+        return np.hstack([np.broadcast_to(weights @ self.waveform.preamble, (len(bodies), PREAMBLE)), bodies])
+
+    def _find(self, name: str, raw: np.ndarray, samples: np.ndarray, known: np.ndarray) -> Found | None:
+        if share := max(map(clipped_share, np.atleast_2d(raw))):
+            self.notes.add(
+                f"The capture of {name} is clipped in {100 * share:.2g}% of its values. Lower the receiver's gain."
+            )
+        found, sent = Search(known, self.waveform.period, self.step).find(samples), len(known)
+        if found.breaks:
+            self.notes.add(
+                f"The capture of {name} has samples dropped or added in {len(found.breaks)} places, the first before "
+                f"sample {found.breaks[0]}. The frames around each are left out."
+            )
+        if not len(found.frames):
+            self.notes.add(f"No frame was found in the capture of {name}.")
+            return None
+        if len(found.frames) < 0.9 * sent:
+            self.notes.add(f"The capture of {name} gave only {len(found.frames)} of the {sent} frames.")
+        self.frames.append(len(found.frames))
+        return found
+
+    def _gains(self, known: np.ndarray, heard: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        """Each frame's gain: its own if that is sharp, and otherwise a mean with its neighbours'."""
+        from scipy.ndimage import uniform_filter1d
+
+        gains = np.vecdot(known, heard) / np.vecdot(known, known)
+        noise = np.mean(np.abs(heard - gains[:, None] * known) ** 2) / known.shape[1]
+        window = int(
+            np.clip(
+                np.ceil(GAIN_SNR * noise / max(np.mean(np.abs(gains) ** 2) - noise, 1e-300)), 1, len(gains)
+            )
+        )
+        if window == 1:
+            return gains
+        numbers = np.round((starts - starts[0]) / self.waveform.period).astype(int)
+        series = np.zeros(16 * (numbers[-1] + 1), complex)
+        series[numbers] = gains
+        spin = np.exp(2j * np.pi * numbers * np.argmax(np.abs(np.fft.fft(series))) / len(series))
+        return spin * uniform_filter1d(gains / spin, window | 1)
+
+    def user(self, user: int, samples: np.ndarray, sinr: float) -> tuple[Estimate, Bits | None]:
+        transmitter = self.waveform.transmitter
+        known = self._known(np.eye(transmitter.streams)[user])
+        if not (found := self._find(f"user {user}", samples, samples, known)):
+            return Estimate(), None
+        timing = zip(found.starts, found.offsets, strict=True)
+        heard = np.array(
+            [pulse.match(samples, at, known.shape[1], self.step, offset) for at, offset in timing]
+        )
+        heard = (heard / self._gains(known[found.frames], heard, found.starts)[:, None])[
+            None, :, self.payload
+        ]
+        sent, receiver = self.waveform.slots(found.frames), UserReceiver()
+        receiver.add(sent.symbols[user : user + 1], heard)
+        if transmitter.qam is None or sent.labels is None or transmitter.pilots >= heard.shape[2]:
+            return receiver.sinr()[0], None
+        bits = BitReceiver(transmitter.qam, 1, transmitter.pilots)
+        bits.add(sent.symbols[user : user + 1], sent.labels[user : user + 1], heard)
+        return receiver.sinr()[0], compare.bit_result(bits, 0, sinr)
+
+    def radar(self, samples: np.ndarray, design: Design) -> Estimate:
+        receiver = RadarReceiver(design.receive_filter, len(samples))
+        beams, _, streams = np.linalg.svd(receiver.filter, full_matrices=False)
+        combined = beams[:, 0].conj().astype(np.complex64) @ samples
+        if not (found := self._find("the radar", samples, combined, self._known(streams[0]))):
+            return Estimate()
+        quiet = self.waveform.known + pulse.SPAN
+        for frame, at, offset in zip(found.frames, found.starts, found.offsets, strict=True):
+            heard = pulse.match(samples, at, quiet + SILENCE - pulse.SPAN, self.step, offset)[:, None]
+            echoes = Echoes(heard[..., self.payload], silence=heard[..., quiet:])
+            receiver.add(self.waveform.slots(frame[None]).symbols, echoes)
+        return receiver.snr()
+
+
+def analyse(
+    channels: Channels, design: Design, waveform: Waveform, captures: Captures, air: str, notes: Notes
+) -> Validation:
+    """Measure what was captured, and judge it. A receiver in which no frame is found is inconclusive."""
+    system, settings, measurer = waveform.system, waveform.settings, _Measurer(waveform, notes)
+    analysis = Analysis.of(channels, system, design, ValidationSettings(symbols=settings.symbols))
+    judge, users = Judge(channels.users + 1, TOLERANCE_DB), []
+    with one_thread(), track("Analysing", channels.users + 1) as advance:
+        for user, sinr in enumerate(analysis.sinr.tolist()):
+            estimate, bits = None, None
+            if sinr < compare.NEGLIGIBLE:
+                notes.add(f"The design does not serve user {user}, so that user is not measured.")
+            elif user in captures.users:
+                estimate, bits = measurer.user(user, captures.users[user], sinr)
+            else:
+                notes.add(f"There is no capture of user {user}.")
+            users.append(compare.user_result(sinr, estimate, judge, bits))
+            advance(1)
+        if captures.radar is None:
+            notes.add("There is no capture of the radar.")
+        snr = None if captures.radar is None else measurer.radar(captures.radar, design)
+    if not measurer.frames:
+        raise InputError(
+            "no frame was found in any capture. Check that it is of this design and these frame settings, at "
+            f"{settings.oversampling} samples a symbol, with a carrier offset under {MAX_OFFSET:.0%} of the symbol rate."
+        )
+    draw = compare.draw_result(
+        min(measurer.frames), users, compare.radar_result(analysis, system, snr, judge)
+    )
+    return Validation(
+        draw.verdict, (draw,), air, settings.symbols, "random", "steady", settings.seed, (), notes.texts
+    )

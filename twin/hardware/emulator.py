@@ -1,0 +1,108 @@
+"""The simulated air as a stream of samples, with a radio's delay, carrier offset and converters."""
+
+from dataclasses import replace
+from typing import Annotated
+
+import numpy as np
+from jaxtyping import Complex
+from pydantic import Field
+
+from twin.hardware.frame import BACK_OFF, sample_scale
+from twin.link.air import SimulatedAir, through
+from twin.model import Channels, System
+from twin.scenario.values import Count, Number, Settings
+
+_HALF = 16
+"""The fractional delay's filter reaches this many samples either way, and so adds as many to the delay."""
+
+
+class RadioSettings(Settings):
+    """`delay` is in samples, and `carrier_offset` in symbol rates. `bits` turns on converters that clip."""
+
+    oversampling: Count = Field(2, ge=2, le=32)
+    delay: Number = Field(0.0, ge=0, le=1e7)
+    carrier_offset: Number = Field(0.0, ge=-0.5, le=0.5)
+    bits: Annotated[Count, Field(ge=2, le=16)] | None = None
+
+
+def receiver_gains(channels: Channels, system: System, oversampling: int) -> np.ndarray:
+    """Fixed gains, users first, that no W or φ can drive past the back-off. The radar's antennas share one."""
+    bounced = np.linalg.norm(channels.bs_ris, axis=1)
+    users = (np.linalg.norm(channels.bs_user, axis=1) + np.abs(channels.ris_user) @ bounced) ** 2
+    echo = (
+        system.target_variance
+        * (np.linalg.norm(channels.bs_target) + np.abs(channels.ris_target) @ bounced) ** 4
+    )
+    power = system.power_w / oversampling
+    levels = np.append(
+        power * users + system.noise_of(channels.users),
+        [power * echo + system.radar_noise_w] * channels.antennas,
+    )
+    return BACK_OFF / np.sqrt(levels)
+
+
+def as_matrix(
+    channels: Channels, system: System, reflection: np.ndarray, oversampling: int
+) -> dict[str, object]:
+    """The same air for another program: samples out = `matrix` · samples in + noise of RMS `noise`."""
+    paths, gains = through(channels, reflection), receiver_gains(channels, system, oversampling)
+    rows = np.vstack([paths.users, np.sqrt(system.target_variance) * np.outer(paths.target, paths.target)])
+    matrix = gains[:, None] * rows / sample_scale(system.power_w, oversampling)
+    noise_w = np.append(system.noise_of(channels.users), [system.radar_noise_w] * channels.antennas)
+    return {
+        "real": matrix.real.tolist(),
+        "imag": matrix.imag.tolist(),
+        "noise": (gains * np.sqrt(noise_w)).tolist(),
+    }
+
+
+class Emulator:
+    """Gives one sample out for each sample in, however the stream is cut up. The target holds still."""
+
+    def __init__(
+        self, channels: Channels, system: System, settings: RadioSettings, rng: np.random.Generator
+    ) -> None:
+        self.channels, self.system, self.settings, self.rng = (
+            replace(channels, site=None),
+            system,
+            settings,
+            rng,
+        )
+        self.scale = sample_scale(system.power_w, settings.oversampling)
+        self.gains = receiver_gains(channels, system, settings.oversampling)[:, None]
+        lags = np.arange(-_HALF, _HALF + 1) - settings.delay % 1
+        self._taps = (
+            np.sinc(lags) * np.i0(8 * np.sqrt(np.maximum(1 - (lags / (_HALF + 1)) ** 2, 0))) / np.i0(8)
+        )
+        self._held = np.zeros((channels.antennas, int(settings.delay) + 2 * _HALF), np.complex64)
+        self._time = 0
+        self.apply(np.ones(channels.elements, complex))
+
+    def apply(self, reflection: Complex[np.ndarray, " elements"]) -> None:
+        """Set the surface."""
+        self._air = SimulatedAir(through(self.channels, reflection), self.system)
+
+    def process(
+        self, samples: Complex[np.ndarray, "antennas samples"]
+    ) -> Complex[np.ndarray, "users+antennas samples"]:
+        """What the users and then the radar's antennas receive."""
+        count, settings = samples.shape[1], self.settings
+        queue = np.hstack([self._held, samples])
+        delayed = np.array([np.convolve(row[: count + 2 * _HALF], self._taps, "valid") for row in queue])
+        users, echoes = self._air.send(delayed[:, None] / self.scale, self.rng, still=True)
+        turns = settings.carrier_offset / settings.oversampling * (self._time + np.arange(count))
+        heard = np.vstack([users[:, 0], echoes.samples[:, 0]]) * self.gains * np.exp(2j * np.pi * turns)
+        self._held, self._time = queue[:, count:], self._time + count
+        if settings.bits:
+            top = 2 ** (settings.bits - 1)
+            heard = (np.clip(np.round(heard.view(float) * top), -top, top - 1) / top).view(complex)
+        return heard.astype(np.complex64)
+
+    def play(
+        self, samples: Complex[np.ndarray, "antennas samples"]
+    ) -> Complex[np.ndarray, "users+antennas longer"]:
+        """A whole burst, and enough after it for its end to come through."""
+        padded = np.pad(samples, ((0, 0), (0, self._held.shape[1])))
+        return np.hstack(
+            [self.process(padded[:, at : at + 2**16]) for at in range(0, padded.shape[1], 2**16)]
+        )

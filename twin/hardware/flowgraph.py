@@ -1,0 +1,86 @@
+#!/usr/bin/python3
+"""A GNU Radio peer for `twin hil`. It runs on the Python that has GNU Radio, and does not import twin.
+
+    twin iq export RESULT.h5 -o tx
+    /usr/bin/python3 flowgraph.py tx/air.json
+
+As it stands, GNU Radio's own channel blocks are the air. To reach radios, change `connect_air`.
+"""
+
+import argparse
+import json
+import signal
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from gnuradio import blocks, channels, gr, zeromq
+
+Port = tuple[Any, int]
+
+
+def connect_air(
+    graph: Any, sent: list[Port], heard: list[Port], air: dict, options: argparse.Namespace
+) -> None:
+    """Join the M antennas' streams to the K users' and then the radar's M.
+
+    With USRPs that share a clock and an oscillator, this becomes something like the lines below. They have
+    never been run on hardware.
+
+        from gnuradio import uhd
+        sink = uhd.usrp_sink("", uhd.stream_args("fc32", channels=list(range(len(sent)))))
+        source = uhd.usrp_source("", uhd.stream_args("fc32", channels=list(range(len(heard)))))
+        for radio, ports in ((sink, sent), (source, heard)):
+            radio.set_samp_rate(air["sample_rate_hz"])
+            for channel in range(len(ports)):
+                radio.set_center_freq(air["frequency_hz"], channel)
+        for channel, port in enumerate(sent):
+            graph.connect(port, (sink, channel))
+        for channel, port in enumerate(heard):
+            graph.connect((source, channel), port)
+    """
+    paths = blocks.multiply_matrix_cc((np.array(air["real"]) + 1j * np.array(air["imag"])).tolist())
+    for number, port in enumerate(sent):
+        graph.connect(port, (paths, number))
+    lags = np.arange(-16, 17) - options.delay % 1
+    taps = (np.sinc(lags) * np.cos(np.pi * lags / 34) ** 2).astype(complex).tolist()
+    for number, (port, noise) in enumerate(zip(heard, air["noise"], strict=True)):
+        offset = options.carrier_offset / air["oversampling"]
+        radio = channels.channel_model(noise, offset, 1 + options.clock_ppm / 1e6, taps, number + 1)
+        graph.connect((paths, number), blocks.delay(gr.sizeof_gr_complex, int(options.delay)), radio, port)
+
+
+def main() -> None:
+    """Run until interrupted."""
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("air", type=Path, help="air.json, from `twin iq export`")
+    parser.add_argument("--tx", default="tcp://127.0.0.1:5555", help="where twin pushes its samples")
+    parser.add_argument("--rx", default="tcp://127.0.0.1:5556", help="where to push the received ones")
+    parser.add_argument("--delay", type=float, default=123.4, help="in samples")
+    parser.add_argument("--carrier-offset", type=float, default=0.003, help="in symbol rates")
+    parser.add_argument("--clock-ppm", type=float, default=0.0, help="how far the sampling clocks differ")
+    options = parser.parse_args()
+    air = json.loads(options.air.read_text())
+    outputs, antennas = np.shape(air["real"])
+
+    graph, item = gr.top_block(), gr.sizeof_gr_complex
+    split, join = blocks.vector_to_streams(item, antennas), blocks.streams_to_vector(item, outputs)
+    graph.connect(zeromq.pull_source(item, antennas, options.tx), split)
+    graph.connect(join, zeromq.push_sink(item, outputs, options.rx))
+    connect_air(
+        graph, [(split, n) for n in range(antennas)], [(join, n) for n in range(outputs)], air, options
+    )
+
+    stops = {signal.SIGINT, signal.SIGTERM}
+    signal.pthread_sigmask(signal.SIG_BLOCK, stops)
+    graph.start()
+    print("Ready", flush=True)
+    signal.sigwait(stops)
+    graph.stop()
+    graph.wait()
+
+
+if __name__ == "__main__":
+    main()

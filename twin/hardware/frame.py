@@ -1,0 +1,112 @@
+"""The frames that a radio sends: a preamble, the simulator's own slots, and a silence."""
+
+import hashlib
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Complex
+from pydantic import Field
+
+from twin import limits
+from twin.errors import InputError
+from twin.hardware import pulse
+from twin.link.symbols import Qam
+from twin.link.transmitter import Frames, Transmitter
+from twin.model import Design, System
+from twin.model.seeds import generator
+from twin.notes import logger
+from twin.scenario import ValidationSettings
+from twin.scenario.validation import Symbols
+from twin.scenario.values import Count, Settings
+
+PREAMBLE = 256
+SILENCE = 128
+BACK_OFF = 0.2
+"""The RMS of all the antennas together, against full scale: −14 dB, which Gaussian peaks stay under."""
+
+
+class FrameSettings(Settings):
+    """All that a receiver needs, beside the design, to know what was sent."""
+
+    frames: Count = Field(500, ge=1)
+    symbols: Symbols = "qpsk"
+    oversampling: Count = Field(2, ge=2, le=32)
+    seed: Count = Field(0, ge=0, lt=2**63)
+    draw: Count = Field(0, ge=0)
+
+
+def sample_scale(power_w: float, oversampling: int) -> float:
+    """A sample is this times the shaped x[l], in √W."""
+    return BACK_OFF * math.sqrt(oversampling / power_w)
+
+
+@dataclass(frozen=True, eq=False)
+class Burst:
+    """Samples under full scale. `scale` is as `sample_scale` says, unless the peaks needed a lower one."""
+
+    samples: Complex[np.ndarray, "antennas samples"]
+    scale: float
+    peak: float
+    papr_db: float
+
+
+class Waveform:
+    """A design's frames. The preamble is the same in all, and the body tells them apart.
+
+    The body is the L slots, lengthened to the preamble's size if L is less. Its first slots are the pilots.
+    """
+
+    def __init__(self, design: Design, system: System, settings: FrameSettings) -> None:
+        self.settings, self.system = settings, system
+        self.known = PREAMBLE + max(system.slots, PREAMBLE)
+        self.period = (self.known + SILENCE + 2 * pulse.SPAN) * settings.oversampling
+        if settings.frames * self.period * design.beamformer.shape[1] > limits.RECORDING_SAMPLES:
+            raise InputError(
+                f"{settings.frames} frames are past the limit of {limits.RECORDING_SAMPLES} samples. Use fewer."
+            )
+        alphabet = ValidationSettings(symbols=settings.symbols)
+        self.transmitter = Transmitter(design.beamformer, self.known - PREAMBLE, alphabet)
+        self.bodies = self.transmitter.draw(settings.frames, generator(settings.seed, "frames"))
+        self.preamble = Qam(2).points[
+            generator(0, "preamble").integers(4, size=(self.transmitter.streams, PREAMBLE))
+        ]
+
+    @property
+    def digest(self) -> str:
+        """Changes if W or the symbols do."""
+        first = np.round(1e4 * self.bodies.symbols[:, 0].copy().view(float)).astype("<i8")
+        return hashlib.sha256(
+            self.transmitter.beamformer.astype("<c16").tobytes() + first.tobytes()
+        ).hexdigest()
+
+    def slots(self, frames: np.ndarray) -> Frames:
+        """The L slots of these frames."""
+        sent, length = self.bodies[frames], self.system.slots
+        return Frames(sent.symbols[..., :length], None if sent.labels is None else sent.labels[..., :length])
+
+    def burst(self) -> Burst:
+        """All the frames, end to end. It can be played in a loop."""
+        oversampling = self.settings.oversampling
+        samples = np.zeros(
+            (len(self.transmitter.beamformer), self.settings.frames, self.period), np.complex64
+        )
+        scale = sample_scale(self.system.power_w, oversampling)
+        for frame in range(self.settings.frames):
+            sent = Frames(np.hstack([self.preamble, self.bodies.symbols[:, frame]])[:, None])
+            shaped = pulse.shape(scale * self.transmitter.samples(sent)[:, 0], oversampling)
+            samples[:, frame, : shaped.shape[1]] = shaped
+        samples = samples.reshape(len(samples), -1)
+        peaks = np.array([np.abs(row).max() for row in samples], float)
+        means = np.array([np.vdot(row, row).real for row in samples]) / (
+            self.settings.frames * self.known * oversampling
+        )
+        papr = max((peak**2 / mean for peak, mean in zip(peaks, means, strict=True) if mean), default=1.0)
+        lowered = min(0.99 / (peaks.max() or 1e-30), 1.0)
+        if lowered < 1:
+            logger.warning(
+                "The peaks needed %.1f dB more back-off. Raise the radio's gain by that.",
+                -20 * math.log10(lowered),
+            )
+            samples *= lowered
+        return Burst(samples, scale * lowered, float(peaks.max() * lowered), 10 * math.log10(papr))

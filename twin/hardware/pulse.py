@@ -1,0 +1,64 @@
+"""Root-raised-cosine pulses of unit energy, and the matched filter at any instant."""
+
+import numpy as np
+from jaxtyping import Complex, Float
+from numpy.lib.stride_tricks import sliding_window_view
+
+ROLL_OFF = 0.35
+SPAN = 12
+"""The pulse is cut off this many symbols either side of its peak."""
+
+
+def taps(oversampling: int, delay: float = 0.0) -> Float[np.ndarray, " taps"]:
+    """The pulse, late by a fraction of a sample."""
+    t = (np.arange(-SPAN * oversampling, SPAN * oversampling + 1) - delay) / oversampling
+    # Written as sincs, the pulse has none of the usual formula's removable singularities.
+    sides = (np.cos(np.pi * (t + side)) * np.sinc(ROLL_OFF * t + side) for side in (0.25, -0.25))
+    pulse = (1 - ROLL_OFF) * np.sinc((1 - ROLL_OFF) * t) + ROLL_OFF * sum(sides)
+    return pulse / np.linalg.norm(pulse)
+
+
+def shape(
+    symbols: Complex[np.ndarray, "*rows symbols"], oversampling: int
+) -> Complex[np.ndarray, "*rows samples"]:
+    """Samples with both tails whole: symbol i peaks at sample (SPAN + i) · oversampling."""
+    from scipy.signal import upfirdn
+
+    shaped = upfirdn(taps(oversampling), symbols, oversampling)
+    return np.pad(shaped, [(0, 0)] * (shaped.ndim - 1) + [(0, oversampling - 1)])
+
+
+def match(
+    samples: Complex[np.ndarray, "*rows samples"],
+    start: float,
+    count: int,
+    oversampling: int,
+    offset: float = 0.0,
+) -> Complex[np.ndarray, "*rows count"]:
+    """Symbols whose first peaks at sample `start`, less a carrier `offset` in cycles a sample.
+
+    The recording counts as zero beyond its ends.
+    """
+    first = round(start) - SPAN * oversampling
+    times = first + np.arange((count - 1 + 2 * SPAN) * oversampling + 1)
+    low, high = np.clip([first, times[-1] + 1], 0, samples.shape[-1])
+    turned = np.zeros((*samples.shape[:-1], len(times)), complex)
+    turned[..., low - first : high - first] = samples[..., low:high]
+    turned *= np.exp(-2j * np.pi * offset * times)
+    pulse = taps(oversampling, start - round(start))
+    return np.einsum(
+        "...ij,j", sliding_window_view(turned, len(pulse), axis=-1)[..., ::oversampling, :], pulse
+    )
+
+
+def slope(symbols: Complex[np.ndarray, "*rows symbols"]) -> Complex[np.ndarray, "*rows symbols"]:
+    """How fast the matched filter's output changes at each symbol's peak, per symbol of time."""
+    from scipy.ndimage import convolve1d
+
+    lags = np.arange(-SPAN, SPAN + 1)
+    envelope = np.cos(np.pi * ROLL_OFF * lags) / (1 - (2 * ROLL_OFF * lags) ** 2)
+    return convolve1d(
+        symbols,
+        np.divide((-1.0) ** lags * envelope, lags, out=np.zeros(len(lags)), where=lags != 0),
+        mode="constant",
+    )

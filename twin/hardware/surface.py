@@ -1,0 +1,125 @@
+"""Setting a surface: the controller interface, the emulator's, and the OpenSourceRIS board's."""
+
+import re
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+from jaxtyping import Complex
+
+from twin.errors import InputError, TwinError, require
+from twin.files import write_csv
+from twin.hardware.sockets import socket
+
+Reflection = Complex[np.ndarray, " elements"]
+
+
+class Controller(Protocol):
+    """Anything that can set a surface. `phase_bits` is zero where any phase will do."""
+
+    phase_bits: int
+
+    def apply(self, reflection: Reflection) -> None:
+        """Return once the surface holds this pattern, given in reading order from the front; or raise."""
+
+
+def write_pattern(path: Path, reflection: Reflection, columns: int, phase_bits: int) -> None:
+    """One row an element. `state` is the phase in steps of 2π/2^bits, and is empty for continuous phases."""
+    phases = np.round(np.degrees(np.angle(reflection)), 6) % 360
+    rows = [
+        (
+            element,
+            *divmod(element, columns),
+            phase,
+            round(size, 9),
+            round(phase / 360 * 2**phase_bits) if phase_bits else "",
+        )
+        for element, (phase, size) in enumerate(
+            zip(phases.tolist(), np.abs(reflection).tolist(), strict=True)
+        )
+    ]
+    write_csv(path, [("element", "row", "column", "phase_deg", "magnitude", "state"), *rows])
+
+
+class Remote:
+    """The emulator's surface, or any server that answers N complex64 values with `ok` on a REP socket."""
+
+    phase_bits = 0
+
+    def __init__(self, request: Any, address: str, timeout_s: float) -> None:
+        self._request, self.address, self.timeout_s = request, address, timeout_s
+
+    def apply(self, reflection: Reflection) -> None:
+        """Send the pattern and wait for the answer."""
+        self._request.send(reflection.astype("<c8").tobytes())
+        if not self._request.poll(round(1000 * self.timeout_s)):
+            raise TwinError(
+                f"timed out after {self.timeout_s:g} s: no surface answers at {self.address}. Start `twin emulate`."
+            )
+        if (reply := self._request.recv()) != b"ok":
+            raise TwinError(
+                f"{self.address} refused {len(reflection)} elements: {reply[:200].decode(errors='replace')}."
+            )
+
+
+class OpenSourceRis:
+    """The 16 × 16 one-bit board of github.com/mheinri/OpenSourceRIS, on its serial port.
+
+    A pattern is one 256-bit number whose highest bit is the top left element; a set bit is φ = −1. The board
+    ignores a command that it cannot read, so every pattern is read back.
+    """
+
+    phase_bits = 1
+    ELEMENTS = 256
+
+    def __init__(self, port: Any, timeout_s: float) -> None:
+        self._port, self.timeout_s = port, timeout_s
+
+    def _ask(self, command: str, answer: str) -> re.Match[str] | None:
+        self._port.read(self._port.in_waiting)  # a boot banner, or a late answer
+        self._port.write(f"{command}\n".encode())
+        heard, deadline = "", time.monotonic() + self.timeout_s
+        while time.monotonic() < deadline:
+            heard += self._port.readline(1000).decode(errors="replace")
+            if found := re.search(answer + r"\r?\n", heard, re.IGNORECASE):
+                return found
+        return None
+
+    def apply(self, reflection: Reflection) -> None:
+        """Set the pattern and read it back, trying twice."""
+        if len(reflection) != self.ELEMENTS or not np.allclose(reflection**2, 1, atol=1e-5):
+            raise InputError(
+                "the board has 16 × 16 elements of one bit. Design for that, with design.phase_bits = 1."
+            )
+        digits = np.packbits(reflection.real < 0).tobytes().hex().upper()
+        try:
+            for _ in range(2):
+                self._ask(f"!0x{digits}", "#OK")
+                held = self._ask("?Pattern", "#0x([0-9a-f]{64})")
+                if held and held[1].upper() == digits:
+                    return
+        except OSError as error:
+            raise TwinError(f"{self._port.name}: the board is gone ({error}). Check its cable.") from None
+        problem = "holds another pattern than was sent" if held else f"did not answer in {self.timeout_s:g} s"
+        raise TwinError(f"{self._port.name}: the board {problem}. Check the port, the cable and its power.")
+
+
+@contextmanager
+def open_controller(address: str, timeout_s: float) -> Iterator[Controller]:
+    """A ZeroMQ address or a port number is a remote surface; anything else is the board's serial port."""
+    if "://" in address or address.isdecimal():
+        with socket("REQ", address, bind=False) as request:
+            yield Remote(request, address, timeout_s)
+        return
+    serial = require("serial", "hardware")
+    try:
+        port = serial.Serial(address, 115_200, timeout=0.05, write_timeout=timeout_s)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"{address}: cannot be opened as a serial port ({error}). Check its name and your rights to it."
+        ) from None
+    with port:
+        yield OpenSourceRis(port, min(timeout_s, 1.0))

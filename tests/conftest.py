@@ -1,4 +1,60 @@
-from hypothesis import settings
+import json
+import signal
+import sys
+from dataclasses import dataclass
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+import pytest
+from hypothesis import HealthCheck, settings
+
+import twin
+from twin.cli import main
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=40,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
 settings.load_profile("seeded")
+
+
+@dataclass
+class Outcome:
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        return json.loads(self.out, parse_constant=pytest.fail)
+
+
+@pytest.fixture
+def cli(capfd, monkeypatch, tmp_path):
+    """Run the command line in this process, in the test's own folder."""
+
+    def run(*arguments):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", ["twin", *map(str, arguments)])
+        capfd.readouterr()
+        with pytest.raises(SystemExit) as stopped:
+            main()
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        return Outcome(stopped.value.code or 0, *capfd.readouterr())
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def small():
+    """Two designed draws of a small version of the paper's setting, with baselines."""
+    sizes = {
+        "ris.elements": 12,
+        "bs.antennas": 3,
+        "users.count": 2,
+        "radar.slots": 32,
+        "radar.snr_floor_db": 0,
+    }
+    return twin.design(twin.make_channels(twin.load_scenario("paper", sizes), 2), baselines=True)

@@ -1,5 +1,10 @@
-"""Small random cases that many tests share."""
+"""Small random cases, and child processes, that many tests share."""
 
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +13,7 @@ from twin.model import Channels, Design, System, metrics
 from twin.model.seeds import complex_normal
 
 DATA = Path(__file__).parent / "data"
+TWIN = (sys.executable, "-m", "twin")
 
 
 def random_channels(rng, users=2, antennas=3, elements=5):
@@ -33,3 +39,29 @@ def random_design(rng, channels, system):
     reflection = np.exp(2j * np.pi * rng.random(channels.elements))
     design = Design(beamformer, reflection, metrics.best_filter(channels, beamformer, reflection))
     return metrics.assessed(channels, system, design)
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+@contextmanager
+def running(*command, ready=None, **options):
+    """A child process that is killed after the block. With `ready`, wait until it prints that."""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True} if ready else {}
+    with subprocess.Popen(list(map(str, command)), **pipes, **options) as child:
+        try:
+            if ready:
+                assert any(ready in line for line in child.stdout), f"{command} ended early"
+            yield child
+        finally:
+            child.kill()
+
+
+def wait_until(condition, seconds=300):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.02)

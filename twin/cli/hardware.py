@@ -165,7 +165,7 @@ def sound(
     tx: Transmit = sockets.TRANSMIT,
     rx: Receive = sockets.RECEIVE,
     surface: Annotated[str, typer.Option(metavar="ADDRESS", help=SURFACE_HELP)] = sockets.SURFACE,
-    pilots: Annotated[int, typer.Option(help="Pilot symbols under each pattern.")] = 512,
+    pilots: Annotated[int, typer.Option(help="Pilot symbols under each pattern.")] = 1024,
     margin_db: Annotated[
         float, typer.Option(min=0, max=100, help="Design this far above the floor, for estimation error.")
     ] = 0.5,

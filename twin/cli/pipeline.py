@@ -32,7 +32,7 @@ from twin.stages.channels import stream_channels
 from twin.stages.design import design_file
 from twin.stages.jensen import jensen_study
 from twin.stages.survey import survey
-from twin.store import load, reading
+from twin.store import Result, reading
 
 OutputFile = Annotated[Path, typer.Option("--output", "-o", metavar="FILE.h5", help="The file to write.")]
 
@@ -119,6 +119,13 @@ def design(
         raise typer.Exit(common.FLOOR_MISSED)
 
 
+def _air(path: Path | None, draw: int | None) -> Result | None:
+    if path is None:
+        return None
+    with reading(path) as reader:
+        return reader.whole() if draw is None or reader.draws == 1 else reader.one(draw)
+
+
 def validate(
     file: ResultFile,
     output: MaybeFolder = None,
@@ -129,6 +136,7 @@ def validate(
         Path | None, typer.Option(metavar="OTHER.h5", help="Also send the designs over these channels.")
     ] = None,
     scheme: Annotated[str | None, typer.Option(help="Validate one of the file's baselines instead.")] = None,
+    draw: Annotated[int | None, typer.Option(help="Validate only this draw.")] = None,
     code_rate: Annotated[
         str | None, typer.Option(metavar="R", help="Send 5G LDPC words of this rate (tf extra).")
     ] = None,
@@ -143,10 +151,11 @@ def validate(
     with common.working(), reading(file) as reader:
         if output:
             check_writable(output)
-        changes, other = common.overrides(set_, flags), load(air) if air else None
-        result = validating.validate(reader.whole(), changes, air=other, scheme=scheme, workers=workers)
+        changes, other = common.overrides(set_, flags), _air(air, draw)
+        stored = reader.whole() if draw is None else reader.one(draw)
+        result = validating.validate(stored, changes, air=other, scheme=scheme, workers=workers)
         if output:
-            running.write_outputs(result, output, reader.file)
+            running.write_outputs(result, output, reader.file if draw is None else None)
     common.conclude(result, output, json)
 
 

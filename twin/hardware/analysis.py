@@ -1,6 +1,6 @@
 """From captured samples to the usual comparison, through the simulator's own receivers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Complex
@@ -157,9 +157,11 @@ def analyse(
             "no frame was found in any capture. Check that it is of this design and these frame settings, at "
             f"{settings.oversampling} samples a symbol, with a carrier offset under {MAX_OFFSET:.0%} of the symbol rate."
         )
-    draw = compare.draw_result(
-        min(measurer.frames), users, compare.radar_result(analysis, system, snr, judge)
-    )
+    radar = compare.radar_result(analysis, system, snr, judge)
+    if radar.interval_db[1] + TOLERANCE_DB < radar.snr_floor_db:
+        notes.add(f"The measured radar SNR of {radar.snr_simulated_db:.2f} dB is under the floor.")
+        radar = replace(radar, floor_met=False)
+    draw = compare.draw_result(min(measurer.frames), users, radar)
     return Validation(
         draw.verdict, (draw,), air, settings.symbols, "random", "steady", settings.seed, (), notes.texts
     )

@@ -77,7 +77,13 @@ def _fit_echo(settings: np.ndarray, rows: np.ndarray, echoes: np.ndarray, start:
         method="L-BFGS-B",
         options={"ftol": 1e-12, "gtol": 0, "maxiter": 300},
     )
-    return fitted.x.view(complex) * np.sqrt(size)
+    direct, reflected = np.split(fitted.x.view(complex), [antennas])
+    # A design would take the noise in h_rt for gain and overstate its SNR, so h_rt is shrunk as by a Wiener filter.
+    h = direct + (settings * reflected) @ rows
+    noise = fitted.fun / (len(h) * antennas * (antennas + 1) / 2)
+    variances = noise / (np.vdot(h, h).real + np.sum(np.abs(h @ rows.conj().T) ** 2, axis=0) + 1e-300)
+    trust = max(1 - variances.sum() / (np.vdot(reflected, reflected).real or 1.0), 0.0)
+    return np.append(direct, trust * reflected) * np.sqrt(size)
 
 
 def estimate(

@@ -55,7 +55,9 @@ class Point:
     @property
     def worth(self) -> float:
         """The merit, less any large doubt: what points are ranked by."""
-        return self.merit - max(self.doubt - 0.01 * abs(self.merit), 0.0) if np.isfinite(self.merit) else -np.inf
+        return (
+            self.merit - max(self.doubt - 0.01 * abs(self.merit), 0.0) if np.isfinite(self.merit) else -np.inf
+        )
 
     def moved_to(self, reflection: Reflection) -> "Point":
         """A copy with another reflection."""

@@ -159,10 +159,16 @@ def solve(
     points = [*(climber.resume(*design) for design in known), *islice(_starts(climber, ceiling, rng), starts)]
     leader = _race(climber, points)
     assert leader
-    for _ in range(effort + 3):
+    patience = effort
+    for _ in range(2 * effort + 3):
         near = islice(_neighbours(climber, leader, ceiling, rng), 3 * effort * (problem.users + 2))
-        rival = _race(climber, [*near, *islice(_leaps(climber, leader, ceiling, rng), 2 * starts)], leader.worth)
-        if rival is None or rival.worth <= leader.worth + 1e-4 * abs(leader.worth):
+        rival = _race(
+            climber, [*near, *islice(_leaps(climber, leader, ceiling, rng), 2 * starts)], leader.worth
+        )
+        if rival and rival.worth > leader.worth + 1e-4 * abs(leader.worth):
+            leader = rival
+        elif leader.state[kernel.MULTIPLIER] > SEVERE and patience:
+            patience -= 1  # leaps are random, so another set may yet succeed
+        else:
             break
-        leader = rival
     return finish(climber, leader, ceiling)

@@ -18,11 +18,14 @@ def bundled(kind: Kind) -> dict[str, Path]:
 
 
 def locate(name: str | Path, kind: Kind, folder: Path = Path()) -> Path:
-    """The file that a path, taken from `folder`, or a bundled name stands for. The user's file wins."""
+    """The file that a path, taken from `folder`, or a bundled name stands for. The user's file wins.
+
+    A bundled experiment names its scenario as a file, so that a copy of the two finds the copied scenario.
+    """
     path, known = folder / Path(name).expanduser(), bundled(kind)
     if path.is_file():
         return path
-    if str(name) in known:
-        return known[str(name)]
+    if str(name) in known or (folder == ROOT / "experiments" and path.stem in known):
+        return known[path.stem]
     problem = "is a folder, not a TOML file" if path.is_dir() else "is neither a file nor a bundled name"
     raise InputError(f"{name}: {problem}. {suggest(str(name), known)}")

@@ -5,9 +5,10 @@ import re
 from collections.abc import Callable
 from typing import Annotated, Any, ClassVar, Literal, get_args, get_origin
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from twin.errors import suggest
+from twin.model.system import LARGEST, SMALLEST
 
 _QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|[-+]?inf)\s*([^\s\d.,]\S*)?", re.IGNORECASE)
 
@@ -68,6 +69,14 @@ def _count(value: object) -> int:
     return int(number)
 
 
+def _is_power(watts: float) -> float:
+    if not SMALLEST <= watts <= LARGEST:
+        raise ValueError(
+            f"is {watts:g} W. Give a positive power; for decibels use a key such as noise_dbm or power_dbm."
+        )
+    return watts
+
+
 _FINITE = Field(allow_inf_nan=False)
 Count = Annotated[int, BeforeValidator(_count)]
 Number = Annotated[float, _FINITE, quantity({})]
@@ -77,7 +86,7 @@ SquareMetres = Annotated[float, _FINITE, quantity(_scaled(m2=1) | {"m²": float,
 Degrees = Annotated[float, _FINITE, quantity({"deg": float, "°": float, "rad": math.degrees})]
 Decibels = Annotated[float, Field(ge=-600, le=600), quantity({"dB": float})]
 DecibelsOrInfinite = Annotated[float, quantity({"dB": float})]
-Watts = Annotated[float, Field(ge=1e-60, le=1e60), quantity(_POWER)]
+Watts = Annotated[float, AfterValidator(_is_power), quantity(_POWER)]
 Probability = Annotated[float, Field(gt=0, lt=1), quantity({"%": _times(0.01)})]
 
 

@@ -108,6 +108,4 @@ def is_stored(source: str) -> bool:
 def load_draw(path: str | Path, draw: int) -> Result:
     """One draw of a file of any size."""
     with reading(path) as reader:
-        if not 0 <= draw < reader.draws:
-            raise InputError(f"{path}: has no draw {draw}. Count from 0 to {reader.draws - 1}.")
-        return reader.read(draw, draw + 1)
+        return reader.one(draw)

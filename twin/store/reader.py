@@ -217,6 +217,12 @@ class Reader:
             }
         return replace(self.header, channels=channels, designs=designs.pop("design", ()), baselines=designs)
 
+    def one(self, draw: int) -> Result:
+        """The header with one draw, from a file of any size."""
+        if not 0 <= draw < self.draws:
+            raise InputError(f"{self.path}: has no draw {draw}. Count from 0 to {self.draws - 1}.")
+        return self.read(draw, draw + 1)
+
     def batches(self) -> Iterator[Result]:
         """All the draws, a few megabytes at a time."""
         for start in range(0, self.draws, self.batch_draws):

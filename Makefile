@@ -1,0 +1,50 @@
+PYTHON ?= python3
+BIN := .venv/bin
+DRAWS ?= 200
+PAPER_FIGURES := power elements radar_floor
+OTHER_FIGURES := solvers phase_bits backends
+
+.PHONY: run test test-all lint figures more-figures benchmarks
+
+run: .venv/has-product
+	$(BIN)/twin run street_canyon -o out
+
+test: .venv/has-tests
+	$(BIN)/pytest -n auto -m "not (tf or gnuradio or browser or install)"
+
+# Also needs Debian's gnuradio and chromium.
+test-all: .venv/has-everything
+	$(BIN)/pytest -n auto
+
+lint: .venv/has-tests
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+
+figures: $(PAPER_FIGURES:%=figure-%)
+
+more-figures: $(OTHER_FIGURES:%=figure-%)
+
+# Status 3 says that some draws missed the floor, which these figures are there to show.
+figure-%: .venv/has-product
+	$(BIN)/twin sweep $* -o out/$* $(if $(filter $*,$(PAPER_FIGURES)),--draws $(DRAWS)) || [ $$? = 3 ]
+	mkdir -p experiments/figures
+	cp out/$*/*.png experiments/figures/
+
+benchmarks: .venv/has-product
+	for name in solver simulator tracer throughput; do $(BIN)/python experiments/$$name.py || exit; done
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/has-product: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+.venv/has-tests: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[dev,cluster,hardware]"
+	touch .venv/has-product $@
+
+.venv/has-everything: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[dev,cluster,hardware,tf]"
+	touch .venv/has-product .venv/has-tests $@

@@ -1,0 +1,114 @@
+import json
+import os
+import re
+import shutil
+import subprocess
+from dataclasses import replace
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+
+import twin
+from tests.channels.scenes import GROUND, traced, write_scene
+from twin.report import beams
+
+HOSTILE = "<script>alert(1)</script>"
+
+
+@pytest.fixture(scope="module")
+def page(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("page")
+    changes = {
+        "radar__slots": 64,
+        "channel__draws": 2,
+        "scene__materials": {HOSTILE: "brick"},
+        "impairments__dead_share": 0.1,
+    }
+    write_scene(folder, {HOSTILE.replace("<", "&lt;"): GROUND})
+    made = traced(folder / "scene.xml", **changes)
+    result = twin.validate(
+        twin.design(replace(made, notes=(HOSTILE,)), baselines=True), frames=1000, symbols="16qam"
+    )
+    twin.write_report(result, folder / "report.html")
+    return result, folder / "report.html"
+
+
+def test_the_page_leads_with_the_answer_stands_alone_and_keeps_text_as_text(page):
+    result, path = page
+    html, tags, parser = path.read_text(), [], HTMLParser()
+    parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
+    parser.feed(html)
+    assert re.search(r"<body>\s*<header[^>]*>\s*<h1>scenario: consistent", html)
+    assert f"{result.validation.draws[0].radar.snr_simulated_db:.2f}" in html
+    assert all(
+        value.startswith("data:")
+        for _, found in tags
+        for key, value in found.items()
+        if key in ("src", "href")
+    )
+    assert "script" not in dict(tags)
+    assert html.count("&lt;script&gt;") == 3  # the note, the material's row and the scenario
+    captions = " ".join(found["alt"] for tag, found in tags if tag == "img")
+    for subject in (
+        "intervals",
+        "scheme",
+        "search",
+        "base station's",
+        "surface's far",
+        "phases",
+        "ROC",
+        "constellations",
+        "From above",
+        "rendering",
+    ):
+        assert subject in captions
+
+
+@pytest.mark.browser
+@pytest.mark.parametrize("width", [360, 1280])
+def test_nothing_overflows_in_a_browser(page, tmp_path, width):
+    # A window cannot be as narrow as a phone, so the page sits in a frame of that width.
+    probe = """<iframe width=WIDTH height=800 src="report.html" onload="const d = this.contentDocument;
+      document.body.textContent = JSON.stringify({page: d.documentElement.scrollWidth - d.documentElement.clientWidth,
+        table: d.querySelector('.scroll').scrollWidth - d.querySelector('.scroll').clientWidth,
+        images: [...d.images].map(i => i.naturalWidth && i.clientWidth), answer: d.querySelector('header').offsetHeight})"></iframe>"""
+    shutil.copy(page[1], tmp_path)
+    (tmp_path / "probe.html").write_text(probe.replace("WIDTH", str(width)))
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update disable-sync allow-file-access-from-files dump-dom"
+    flags += " no-sandbox" * (os.geteuid() == 0)
+    command = [
+        "chromium",
+        *(f"--{flag}" for flag in flags.split()),
+        f"--user-data-dir={tmp_path / 'profile'}",
+        (tmp_path / "probe.html").as_uri(),
+    ]
+    found = json.loads(
+        re.search(
+            r"<body>(\{.*\})", subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
+        )[1]
+    )
+    assert (found["page"], found["table"]) == (0, 0)
+    assert min(found["images"]) >= 300
+    assert found["answer"] < 500
+
+
+def test_patterns_peak_where_the_user_is_marked():
+    far = {
+        "bs__antennas": 16,
+        "radar__snr_floor_db": -np.inf,
+        "users__position": [-60, 70, 30],
+        "ris__rows": 8,
+        "ris__columns": 8,
+    }
+    result = twin.design(traced(**far, bs__position=[-80, 0, 3]))
+    given = result.channels[0], result.designs[0], result.geometry
+    axes = beams.transmit_pattern(*given).axes[0]
+    angles, levels = axes.lines[0].get_data()
+    mark = next(text for text in axes.texts if text.get_text() == "U0")
+    assert angles[np.argmax(levels)] == pytest.approx(mark.get_position()[0], abs=0.5)
+    axes = beams.surface_pattern(*given).axes[0]
+    row, column = np.unravel_index(axes.images[0].get_array().argmax(), (241, 241))
+    assert next(text for text in axes.texts if text.get_text() == "U0").xy == pytest.approx(
+        (column / 120 - 1, row / 120 - 1), abs=0.02
+    )

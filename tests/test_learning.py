@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+
+import twin
+from tests.support import random_channels, unit_system
+from twin.model import LINKS, metrics
+from twin.optimize import kernel
+from twin.optimize.climber import Climber
+from twin.optimize.problem import Problem
+
+pytestmark = pytest.mark.tf
+
+
+def test_a_file_opens_as_a_data_set_whose_metrics_are_the_numpy_ones(small, tmp_path):
+    from twin import learning
+
+    twin.save(small, tmp_path / "d.h5")
+    data, system = learning.dataset(tmp_path / "d.h5"), learning.system(tmp_path / "d.h5")
+    (batch,) = data.batch(5)
+    given = batch, system, batch["beamformer"], batch["reflection"]
+    bounds = [
+        metrics.radar_snr_bound(c, system, d.beamformer, d.reflection, d.receive_filter)
+        for c, d in zip(small.channels, small.designs, strict=True)
+    ]
+    assert len(data) == 2
+    np.testing.assert_array_equal(batch["bs_ris"][1], small.channels[1].bs_ris)
+    np.testing.assert_allclose(learning.sum_rate(*given), [design.sum_rate for design in small.designs])
+    np.testing.assert_allclose(learning.tf.function(learning.radar_snr_bound)(*given), bounds)
+
+
+def test_its_gradients_are_the_solvers():
+    from twin import learning
+
+    tf, rng = learning.tf, np.random.default_rng(0)
+    channels, system = random_channels(rng, 2, 3, 6), unit_system(snr_floor_db=60)
+    problem = Problem.of(channels, system)
+    climber, phases = Climber(problem), tf.Variable(2 * np.pi * rng.random(6))
+    point, work, slope = climber.start(np.exp(1j * phases.numpy()), np.ones(2)), climber.work, np.empty(18)
+    work.ridge[:] = 0  # the solver's variables are then Z, with W = HᴴZ
+    parts = tf.Variable(rng.standard_normal((3, 2, 2)))
+    kernel._evaluate(climber.data, work, point.state, work.phi.copy(), np.append(parts, np.zeros(6)), slope)
+    with tf.GradientTape() as tape:
+        phi = tf.complex(tf.cos(phases), tf.sin(phases))
+        w = tf.linalg.adjoint(problem.direct + (phi * problem.reflected) @ problem.bs_ris) @ tf.complex(
+            parts[..., 0], parts[..., 1]
+        )
+        given = {name: getattr(channels, name) for name in LINKS}, system, w / tf.norm(w), phi
+        slack = tf.math.log(learning.radar_snr_bound(*given)) - climber.data.log_floor
+        merit = learning.sum_rate(*given) * np.log(2) / climber.unit - slack**2 / 2
+    np.testing.assert_allclose(np.append(*tape.gradient(merit, [parts, phases])), slope, rtol=1e-7)

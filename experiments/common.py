@@ -47,3 +47,11 @@ def in_a_process(*arguments: str, environment: dict[str, str] | None = None) -> 
     if status not in (0, 3):
         raise SystemExit(f"{arguments} failed")
     return seconds, kilobytes / 1024
+
+
+def run_parts(*parts: Callable[[], None]) -> None:
+    """Run the parts that the command line names, or all of them."""
+    for part in parts:
+        if len(sys.argv) == 1 or part.__name__ in sys.argv:
+            print(f"\n# {part.__name__}: {part.__doc__}", flush=True)
+            part()

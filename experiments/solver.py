@@ -1,4 +1,7 @@
-"""The solvers' rate, speed and scaling. Usage: python experiments/solver.py [PART ...]"""
+"""The solvers' rate, speed and scaling. Usage: python experiments/solver.py [PART ...] [quick]
+
+`quick` leaves Algorithm 1 out of the first part.
+"""
 
 import sys
 import tempfile
@@ -6,7 +9,7 @@ from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
-from common import in_a_process, reference_draws, timed
+from common import in_a_process, reference_draws, run_parts, timed
 from search import best_rate
 from threadpoolctl import threadpool_limits
 
@@ -29,11 +32,7 @@ FAMILIES = {
     "K = 6, M = 4": ("paper", {"users.count": 6, "bs.antennas": 4}, None),
     "K = 12, M = 4, Rician G": ("paper", {"users.count": 12, "bs.antennas": 4, **RICIAN}, 10),
     "blocked": ("paper", {"channel.exponent.bs_user": 10, "channel.exponent.bs_target": 10, **RICIAN}, 12),
-    "60 dB between users": (
-        "paper",
-        {"users": [{"noise_dbm": level} for level in (-100, -80, -60, -40)]},
-        10,
-    ),
+    "60 dB between users": ("paper", {"users": [{"noise_dbm": level} for level in (-100, -80, -60, -40)]}, 10),
     "traced office": ("office_crowd", {}, 10),
 }
 
@@ -46,9 +45,7 @@ def reference():
     """Both solvers on the reference draws, in one run and on one thread."""
     cases = list(reference_draws())
     design(*cases[0][1:]), design(*cases[0][1:], solver="paper")  # imports and compiling are counted apart
-    best, paper = (
-        np.array([float(row[key]) for row, *_ in cases]) for key in ("best_known_rate", "algorithm1_rate")
-    )
+    best, paper = (np.array([float(row[key]) for row, *_ in cases]) for key in ("best_known_rate", "algorithm1_rate"))
     print("solver          feasible  of best known: mean, least  of algorithm1_rate: mean, least  seconds")
     totals = {}
     for name, settings in [(f"fast, effort {e}", {"effort": e}) for e in (1, 2, 8)] + [
@@ -58,14 +55,9 @@ def reference():
             *(timed(design, c, s, draw, **settings) for draw, (_, c, s) in enumerate(cases)), strict=True
         )
         rates, totals[name] = np.array([d.sum_rate for d in designs]), sum(seconds)
-        shares = [
-            f"{share:.2%}" for ratio in (rates / best, rates / paper) for share in (ratio.mean(), ratio.min())
-        ]
+        shares = [f"{share:.2%}" for ratio in (rates / best, rates / paper) for share in (ratio.mean(), ratio.min())]
         print(
-            f"{name:16}{sum(d.feasible for d in designs):2} of {len(cases)}",
-            *shares,
-            f"{totals[name]:.3f}",
-            sep="   ",
+            f"{name:16}{sum(d.feasible for d in designs):2} of {len(cases)}", *shares, f"{totals[name]:.3f}", sep="   "
         )
     for name, seconds in totals.items():
         print(f"{name}: 1/{totals.get('paper', np.nan) / seconds:.0f} of the paper solver's time")
@@ -81,9 +73,7 @@ def fresh():
             if under_db:
                 system = replace(system, snr_floor_db=design(channels, system).reachable_snr_db - under_db)
             ours = design(channels, system, draw)
-            found.append(
-                ours.feasible * ours.sum_rate / best_rate(channels, system, 30, generator(0, "search", draw))
-            )
+            found.append(ours.feasible * ours.sum_rate / best_rate(channels, system, 30, generator(0, "search", draw)))
         ratios += found
         print(f"{name:32}", *(f"{ratio:.2%}" for ratio in found))
     print(f"{len(ratios)} draws: mean {np.mean(ratios):.2%}, least {min(ratios):.2%}")
@@ -101,10 +91,7 @@ def bits():
                 channels.to_users(rounded), none, channels.bs_ris[:0], channels.to_target(rounded), none[0]
             )
             plain = design(fixed, system, draw)
-            (
-                rates["feasible, searched"].append(ours.feasible),
-                rates["feasible, rounded"].append(plain.feasible),
-            )
+            (rates["feasible, searched"].append(ours.feasible), rates["feasible, rounded"].append(plain.feasible))
             if plain.feasible:
                 for name, value in (("continuous", free), ("searched", ours), ("rounded", plain)):
                     rates[name].append(value.sum_rate)
@@ -123,14 +110,17 @@ def scaling():
             point, seconds = timed(climber.climb, climber.start(phases, problem.weights), 2, 25, 0.0)
             costs.append(seconds / point.state[kernel.STEPS])
         print(
-            f"N = {elements:5}: {1e6 * np.median(costs):7.1f} µs a step, {1e9 * np.median(costs) / elements:.0f} ns an element"
+            f"N = {elements:5}: {1e6 * np.median(costs):7.1f} µs a step, "
+            f"{1e9 * np.median(costs) / elements:.0f} ns an element"
         )
 
 
 def large():
     """Peak memory of a whole process that solves N = 4096, M = 64, K = 16 with a full-rank G."""
     sizes = RICIAN | {"ris.elements": 4096, "bs.antennas": 64, "users.count": 16, "radar.snr_floor_db": 75}
-    code = f"import twin; assert twin.design(twin.make_channels(twin.load_scenario('paper', {sizes}))).designs[0].feasible"
+    code = (
+        f"import twin; assert twin.design(twin.make_channels(twin.load_scenario('paper', {sizes}))).designs[0].feasible"
+    )
     print("{:.1f} s, {:.0f} MB".format(*in_a_process("-c", code)))
 
 
@@ -139,14 +129,9 @@ def compiling():
     with tempfile.TemporaryDirectory() as cache:
         for name in ("first", "second"):
             code = "import twin; twin.design(twin.make_channels('paper'))"
-            print(
-                f"{name} process: {in_a_process('-c', code, environment={'NUMBA_CACHE_DIR': cache})[0]:.1f} s"
-            )
+            print(f"{name} process: {in_a_process('-c', code, environment={'NUMBA_CACHE_DIR': cache})[0]:.1f} s")
 
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        for part in (reference, fresh, bits, scaling, large, compiling):
-            if len(sys.argv) == 1 or part.__name__ in sys.argv:
-                print(f"\n# {part.__name__}: {part.__doc__}")
-                part()
+        run_parts(reference, fresh, bits, scaling, large, compiling)

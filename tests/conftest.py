@@ -10,12 +10,7 @@ import twin
 from twin.cli import main
 
 settings.register_profile(
-    "seeded",
-    derandomize=True,
-    deadline=None,
-    max_examples=40,
-    database=None,
-    suppress_health_check=list(HealthCheck),
+    "seeded", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
 
@@ -38,6 +33,7 @@ def cli(capfd, monkeypatch, tmp_path):
     def run(*arguments):
         monkeypatch.chdir(tmp_path)
         monkeypatch.setattr(sys, "argv", ["twin", *map(str, arguments)])
+        monkeypatch.setattr(sys, "unraisablehook", sys.unraisablehook)
         capfd.readouterr()
         with pytest.raises(SystemExit) as stopped:
             main()
@@ -50,11 +46,5 @@ def cli(capfd, monkeypatch, tmp_path):
 @pytest.fixture(scope="session")
 def small():
     """Two designed draws of a small version of the paper's setting, with baselines."""
-    sizes = {
-        "ris.elements": 12,
-        "bs.antennas": 3,
-        "users.count": 2,
-        "radar.slots": 32,
-        "radar.snr_floor_db": 0,
-    }
+    sizes = {"ris.elements": 12, "bs.antennas": 3, "users.count": 2, "radar.slots": 32, "radar.snr_floor_db": 0}
     return twin.design(twin.make_channels(twin.load_scenario("paper", sizes), 2), baselines=True)

@@ -12,14 +12,10 @@ ROOT = Path(__file__).parents[1]
 @pytest.mark.install
 @pytest.mark.parametrize("origin", ["wheel", "git"])
 def test_a_plain_install_outside_the_checkout_traces_rays(tmp_path, origin):
-    environment = {
-        key: value for key, value in os.environ.items() if key not in ("DRJIT_LIBLLVM_PATH", "PYTHONPATH")
-    }
+    environment = {key: value for key, value in os.environ.items() if key not in ("DRJIT_LIBLLVM_PATH", "PYTHONPATH")}
 
     def run(*command):
-        return subprocess.run(
-            command, cwd=tmp_path, env=environment, check=True, stdout=subprocess.PIPE
-        ).stdout
+        return subprocess.run(command, cwd=tmp_path, env=environment, check=True, stdout=subprocess.PIPE).stdout
 
     requirement = f"git+{ROOT.as_uri()}"
     if origin == "wheel":

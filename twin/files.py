@@ -54,9 +54,7 @@ def read_text(path: Path, limit: int = limits.TEXT_BYTES, *, declared: bool = Fa
         raise InputError(f"{path}: declares an unknown encoding. Save the file as UTF-8.") from None
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(
-            f"{path}: line {line} is not UTF-8 or UTF-16 text. Save the file as UTF-8."
-        ) from None
+        raise InputError(f"{path}: line {line} is not UTF-8 or UTF-16 text. Save the file as UTF-8.") from None
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -90,28 +88,19 @@ def write_text(path: Path, text: str) -> None:
 
 def check_writable(folder: Path) -> None:
     """Find out, before long work, that its results could not go into this folder."""
-    nearest = next(
-        place for place in (folder.absolute(), *folder.absolute().parents) if os.path.lexists(place)
-    )
+    nearest = next(place for place in (folder.absolute(), *folder.absolute().parents) if os.path.lexists(place))
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise InputError(
-            f"{folder}: cannot be written, as {nearest} is not a writable folder. Choose another place."
-        )
+        raise InputError(f"{folder}: cannot be written, as {nearest} is not a writable folder. Choose another place.")
 
 
 def _cell(value: object) -> object:
     if isinstance(value, float) and math.isnan(value):
         return ""
     # A spreadsheet would run text that starts like a formula.
-    return (
-        f"'{value}" if isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r")) else value
-    )
+    return f"'{value}" if isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r")) else value
 
 
 def write_csv(path: Path, rows: Iterable[Iterable[object]]) -> None:
     """Write a table atomically. NaN is an empty cell, and text stays text."""
-    with (
-        replacing(path) as scratch,
-        scratch.open("w", encoding="utf-8", errors="replace", newline="") as file,
-    ):
+    with replacing(path) as scratch, scratch.open("w", encoding="utf-8", errors="replace", newline="") as file:
         csv.writer(file, lineterminator="\n").writerows(map(_cell, row) for row in rows)

@@ -19,9 +19,7 @@ _DESIGN = ("beamformer", "reflection", "receive_filter", "sum_rate", "feasible")
 
 
 def _arrays(batch: Result) -> dict[str, np.ndarray]:
-    columns = [(name, batch.channels) for name in LINKS] + [
-        (name, batch.designs) for name in _DESIGN if batch.designs
-    ]
+    columns = [(name, batch.channels) for name in LINKS] + [(name, batch.designs) for name in _DESIGN if batch.designs]
     return {name: np.array([getattr(item, name) for item in items]) for name, items in columns}
 
 
@@ -54,9 +52,7 @@ def _power(values: Tensor) -> Tensor:
     return tf.math.real(values) ** 2 + tf.math.imag(values) ** 2
 
 
-def sum_rate(
-    channels: Mapping[str, Tensor], system: System, beamformer: Tensor, reflection: Tensor
-) -> Tensor:
+def sum_rate(channels: Mapping[str, Tensor], system: System, beamformer: Tensor, reflection: Tensor) -> Tensor:
     """Σ_k log₂(1 + SINR_k), over any leading batch axes."""
     direct, reflected, between, w, phi = _complex(
         *(channels[n] for n in ("bs_user", "ris_user", "bs_ris")), beamformer, reflection
@@ -67,9 +63,7 @@ def sum_rate(
     return tf.reduce_sum(tf.math.log1p(tf.reduce_sum(power * own, axis=-1) / unwanted), axis=-1) / math.log(2)
 
 
-def radar_snr_bound(
-    channels: Mapping[str, Tensor], system: System, beamformer: Tensor, reflection: Tensor
-) -> Tensor:
+def radar_snr_bound(channels: Mapping[str, Tensor], system: System, beamformer: Tensor, reflection: Tensor) -> Tensor:
     """The Jensen bound under the best filter, L σ_t² ‖h_t‖² ‖h_tᵀW‖² / σ_r², as a power ratio."""
     direct, reflected, between, w, phi = _complex(
         *(channels[n] for n in ("bs_target", "ris_target", "bs_ris")), beamformer, reflection

@@ -64,9 +64,7 @@ def pool(workers: int) -> Iterator[Executor]:
         executor.shutdown(kill_workers=True)
 
 
-def ordered_map(
-    function: Callable[[Item], Out], items: Iterable[Item], workers: int
-) -> Generator[Out, None, None]:
+def ordered_map(function: Callable[[Item], Out], items: Iterable[Item], workers: int) -> Generator[Out, None, None]:
     """`map` over `workers` processes, reading only a few items ahead so that memory stays bounded."""
     if workers == 1:
         yield from map(function, items)

@@ -15,9 +15,7 @@ def wall(a, b, bottom=0.0, top=8.0):
 
 def write_obj(path, quads, *, welded=True):
     corners = np.reshape(quads, (-1, 3)).astype(float)
-    vertices, index = (
-        np.unique(corners, axis=0, return_inverse=True) if welded else (corners, np.arange(len(corners)))
-    )
+    vertices, index = np.unique(corners, axis=0, return_inverse=True) if welded else (corners, np.arange(len(corners)))
     lines = [f"v {x} {y} {z}" for x, y, z in vertices]
     lines += [f"f {a} {b} {c}\nf {a} {c} {d}" for a, b, c, d in index.reshape(-1, 4) + 1]
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -55,9 +53,7 @@ def scenario(file="empty", **changes):
         "target": {"position": [2, -3, 2]},
         "users": [{"position": [1, 2, 1.5]}],
     }
-    return load_scenario(
-        from_document(document), {key.replace("__", "."): value for key, value in changes.items()}
-    )
+    return load_scenario(from_document(document), {key.replace("__", "."): value for key, value in changes.items()})
 
 
 def traced(file="empty", **changes):

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from experiments.sionna_reference import nmse_db, per_element
 from tests.channels.scenes import GROUND, shape_xml, traced, wall, write_obj, write_scene, write_xml
-from tests.sionna_reference import nmse_db, per_element
 
 RAYS = 100_000
 CORNER = [wall((-2, -20), (-2, -1)), wall((-2, -1), (-20, -9))]
@@ -61,25 +61,12 @@ def test_a_hundred_elements_in_the_near_field_with_their_gain(tmp_path):
 
 def test_a_partly_shadowed_surface_needs_tiles_and_gets_them(tmp_path):
     file = write_scene(tmp_path, {"itu_metal": [wall((2, -1.9), (2, 9))], "itu_concrete": GROUND})
-    placed = {
-        "bs__position": [-8, -2, 3],
-        "bs__antennas": 1,
-        "ris__look_at": [0, -2, 2.5],
-        "ris__element": "isotropic",
-    }
+    placed = {"bs__position": [-8, -2, 3], "bs__antennas": 1, "ris__look_at": [0, -2, 2.5], "ris__element": "isotropic"}
     placed |= {"ris__rows": 1, "ris__columns": 32, "scene__refraction": False}
-    results = [
-        traced(file, **placed | more) for more in ({}, {"scene__mode": "per_element"}, {"scene__tile": 32})
-    ]
+    results = [traced(file, **placed | more) for more in ({}, {"scene__mode": "per_element"}, {"scene__tile": 32})]
     g = results[0].geometry
     reference = per_element(
-        sionna(file),
-        g.bs_elements,
-        g.ris_elements,
-        batch=32,
-        max_depth=2,
-        samples_per_src=RAYS,
-        refraction=False,
+        sionna(file), g.bs_elements, g.ris_elements, batch=32, max_depth=2, samples_per_src=RAYS, refraction=False
     )
     default, by_element, one_tile = (nmse_db(result.channels[0].bs_ris, reference) for result in results)
     assert 8 < np.count_nonzero(reference) < 24
@@ -93,19 +80,12 @@ def test_scattered_paths_spread_from_their_scattering_points(tmp_path):
     file = write_xml(
         tmp_path, f'<bsdf type="radio-material" id="rough">{material}</bsdf>' + shape_xml("wall.obj", "rough")
     )
-    placed = {
-        "bs__antennas": 1,
-        "ris__element": "isotropic",
-        "scene__max_depth": 1,
-        "scene__rays": RAYS,
-        "seed": 42,
-    }
+    placed = {"bs__antennas": 1, "ris__element": "isotropic", "scene__max_depth": 1, "scene__rays": RAYS, "seed": 42}
     rough, smooth = (traced(file, scene__scattering=on, **placed) for on in (True, False))
     g, scene = rough.geometry, sionna(file)
     options = {"batch": 12, "max_depth": 1, "samples_per_src": RAYS // 50}
     with_diffuse, without = (
-        per_element(scene, g.bs_elements, g.ris_elements, diffuse_reflection=on, **options)
-        for on in (True, False)
+        per_element(scene, g.bs_elements, g.ris_elements, diffuse_reflection=on, **options) for on in (True, False)
     )
     assert nmse_db(rough.channels[0].bs_ris - smooth.channels[0].bs_ris, with_diffuse - without) < -35
 
@@ -114,10 +94,7 @@ def test_a_tilted_base_station_has_sionnas_pattern(tmp_path):
     file, look_at = write_scene(tmp_path, {"itu_concrete": GROUND}), [0, -6, -2]
     c = traced(file, bs__antennas=1, bs__element="TR38901", bs__look_at=look_at).channels[0]
     assert (
-        nmse_db(
-            c.bs_user,
-            per_element(sionna(file), [[-8, 1, 3]], c.site.users, pattern="tr38901", look_at=look_at),
-        )
+        nmse_db(c.bs_user, per_element(sionna(file), [[-8, 1, 3]], c.site.users, pattern="tr38901", look_at=look_at))
         < -55
     )
 

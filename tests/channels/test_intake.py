@@ -5,18 +5,8 @@ import unicodedata
 import numpy as np
 import pytest
 
-from tests.channels.scenes import (
-    GROUND,
-    flat,
-    scenario,
-    shape_xml,
-    traced,
-    wall,
-    write_obj,
-    write_scene,
-    write_xml,
-)
-from tests.sionna_reference import nmse_db
+from experiments.sionna_reference import nmse_db
+from tests.channels.scenes import GROUND, flat, scenario, shape_xml, traced, wall, write_obj, write_scene, write_xml
 from twin import InputError
 from twin.channels import open_source
 from twin.channels.intake.materials import ITU_NAMES
@@ -64,12 +54,9 @@ def test_unknown_materials_are_listed_with_the_choices_and_can_be_mapped(tmp_pat
     stated = {"permittivity": 5.24, "conductivity": 0.0462 * 3.5**0.7822, "thickness_m": "10 cm"}
     assert same(traced(file, scene__materials={"paving": "Concrete"}), clean)
     assert same(
-        traced(file, scene__materials={"Paving": "metal", "Paving.001": stated, "mat-Paving.002": stated}),
-        clean,
+        traced(file, scene__materials={"Paving": "metal", "Paving.001": stated, "mat-Paving.002": stated}), clean
     )
-    assert not same(
-        traced(file, scene__materials={"paving": {"itu": "concrete", "thickness_m": 0.02}}), clean
-    )
+    assert not same(traced(file, scene__materials={"paving": {"itu": "concrete", "thickness_m": 0.02}}), clean)
     with pytest.raises(InputError, match="'pavng', which no shape uses"):
         traced(file, scene__materials={"pavng": "brick"})
     with pytest.raises(InputError, match="Did you mean 'brick'"):
@@ -83,9 +70,7 @@ def test_unknown_materials_are_listed_with_the_choices_and_can_be_mapped(tmp_pat
 def test_a_material_outside_its_range_takes_the_nearest_values(tmp_path, name, hertz, edge, values):
     write_obj(tmp_path / "a.obj", GROUND)
     unused = '<bsdf type="diffuse" id="mat-itu_floorboard"/><bsdf type="diffuse" id="Lava"/>'
-    source = open_source(
-        scenario(write_xml(tmp_path, unused + shape_xml("a.obj", f"itu_{name}")), frequency_hz=hertz)
-    )
+    source = open_source(scenario(write_xml(tmp_path, unused + shape_xml("a.obj", f"itu_{name}")), frequency_hz=hertz))
     (material,) = source.world.materials.values()
     assert (material.permittivity, material.conductivity) == pytest.approx(values)
     assert len(source.draw(0).site.paths[0].gain) == 2
@@ -141,12 +126,12 @@ def test_includes_defaults_instances_transforms_and_utf16(tmp_path, clean):
     (tmp_path / "more.xml").write_text(
         f'<scene>{group}<shape type="instance"><ref id="g"/>{steps}</shape></scene>', "utf-16"
     )
-    ground = '<shape type="rectangle"><transform name="to_world"><scale value="30"/></transform><ref id="itu_concrete"/></shape>'
+    ground = (
+        '<shape type="rectangle"><transform name="to_world"><scale value="30"/></transform><ref '
+        'id="itu_concrete"/></shape>'
+    )
     assert same(
-        traced(
-            write_xml(tmp_path, f'<default name="turn" value="90"/><include filename="more.xml"/>{ground}')
-        ),
-        clean,
+        traced(write_xml(tmp_path, f'<default name="turn" value="90"/><include filename="more.xml"/>{ground}')), clean
     )
 
 
@@ -156,10 +141,7 @@ def test_doubled_vertices_are_joined_so_that_corners_diffract(tmp_path):
         write_obj(tmp_path / "corner.obj", corner, welded=welded)
         found.append(
             traced(
-                tmp_path / "corner.obj",
-                scene__diffraction=True,
-                scene__material="metal",
-                ris__position=[4, -9, 2.5],
+                tmp_path / "corner.obj", scene__diffraction=True, scene__material="metal", ris__position=[4, -9, 2.5]
             )
         )
     assert found[0].channels[0].bs_ris.all()

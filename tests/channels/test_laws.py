@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from experiments.sionna_reference import nmse_db
 from tests.channels.scenes import GROUND, WAVELENGTH, flat, scenario, traced, wall, write_scene
-from tests.sionna_reference import nmse_db
 from twin.channels import open_source
 from twin.model import LINKS
 
@@ -23,11 +23,7 @@ def cosine(ends, starts, normal):
 POSES = {
     "upright": {},
     "tilted": {"ris__look_at": [0, 0, -2], "bs__look_at": [4, -2, -9]},
-    "on the ceiling, over the user": {
-        "ris__position": [1, 2, 6],
-        "ris__look_at": [1, 2, 0],
-        "ris__columns": 3,
-    },
+    "on the ceiling, over the user": {"ris__position": [1, 2, 6], "ris__look_at": [1, 2, 0], "ris__columns": 3},
     "28 GHz and far": {"frequency_hz": 28e9, "bs__position": [-900, 1, 3]},
     "one tile": {"scene__tile": 100, "ris__rows": 12, "ris__columns": 12},
 }
@@ -57,18 +53,11 @@ def test_free_space_is_friis_element_by_element_and_in_phase(pose, element):
 
 def test_an_aligned_surface_obeys_the_flat_plate_law():
     bs, user = np.array([60.0, 40, 0]), np.array([30.0, -35, 10])
-    placed = {
-        "ris__position": [0, 0, 0],
-        "ris__look_at": [1, 0, 0],
-        "bs__position": bs,
-        "users": [{"position": user}],
-    }
+    placed = {"ris__position": [0, 0, 0], "ris__look_at": [1, 0, 0], "bs__position": bs, "users": [{"position": user}]}
     c = traced(bs__antennas=1, ris__rows=10, ris__columns=10, ris__pitch_m=[0.03, 0.04], **placed).channels[0]
     d1, d2 = np.linalg.norm(bs), np.linalg.norm(user)
     law = (100 * 0.03 * 0.04) ** 2 * (bs[0] / d1) * (user[0] / d2) / (4 * np.pi * d1 * d2) ** 2
-    assert 10 * np.log10(np.abs(c.ris_user[0] * c.bs_ris[:, 0]).sum() ** 2 / law) == pytest.approx(
-        0, abs=0.01
-    )
+    assert 10 * np.log10(np.abs(c.ris_user[0] * c.bs_ris[:, 0]).sum() ** 2 / law) == pytest.approx(0, abs=0.01)
 
 
 @pytest.mark.parametrize("tile", [None, 100])
@@ -96,8 +85,7 @@ def test_links_are_reciprocal(tmp_path):
     file, a, b = write_scene(tmp_path, ROOM), [-8, 1, 3], [9, 2, 1.5]
     common = {"bs__antennas": 1, "ris": None, "scene__diffraction": True, "scene__rays": 300_000}
     there, back = (
-        traced(file, bs__position=p, users=[{"position": q}], **common).channels[0]
-        for p, q in ((a, b), (b, a))
+        traced(file, bs__position=p, users=[{"position": q}], **common).channels[0] for p, q in ((a, b), (b, a))
     )
     out, home = there.site.paths[0], back.site.paths[0]
     assert {1, 4, 8} <= set(out.interactions.ravel())
@@ -120,11 +108,7 @@ def test_turning_everything_about_z_or_moving_it_far_changes_nothing(tmp_path):
         (tmp_path / str(degrees) / "scene.xml").write_text(
             (tmp_path / str(degrees) / "scene.xml").read_text().replace("</shape>", move)
         )
-        points = {
-            "bs__position": base.bs.position,
-            "bs__look_at": base.bs.look_at,
-            "ris__position": base.ris.position,
-        }
+        points = {"bs__position": base.bs.position, "bs__look_at": base.bs.look_at, "ris__position": base.ris.position}
         points |= {
             "ris__look_at": base.ris.look_at,
             "target__position": base.target.position,
@@ -142,11 +126,7 @@ def test_a_surface_flat_on_a_wall_sees_the_room_as_if_the_wall_were_not_there(tm
     mounted = traced(write_scene(tmp_path, {"itu_brick": [wall((4, -20), (4, 20))]}), **placed)
     free = traced(**placed).channels[0]
     assert (
-        max(
-            nmse_db(getattr(mounted.channels[0], name), getattr(free, name))
-            for name in ("bs_ris", "ris_user")
-        )
-        < -60
+        max(nmse_db(getattr(mounted.channels[0], name), getattr(free, name)) for name in ("bs_ris", "ris_user")) < -60
     )
     assert any("3.0 cm behind a face" in note for note in mounted.notes) == (x > 4)
 
@@ -174,9 +154,10 @@ def test_paths_add_up_to_the_link_and_carry_true_delays_and_angles(tmp_path):
 
 def test_a_delay_spread_that_is_not_small_against_a_symbol_is_reported(tmp_path):
     file = write_scene(tmp_path, {"itu_metal": [wall((20, -20), (20, 20))]})
-    assert [
-        any("delay spread" in note for note in traced(file, bandwidth_hz=hz).notes) for hz in (1e5, 1e8)
-    ] == [False, True]
+    assert [any("delay spread" in note for note in traced(file, bandwidth_hz=hz).notes) for hz in (1e5, 1e8)] == [
+        False,
+        True,
+    ]
 
 
 def test_draws_move_the_devices_repeat_with_the_seed_and_trace_fixed_links_once(tmp_path, monkeypatch):
@@ -185,9 +166,7 @@ def test_draws_move_the_devices_repeat_with_the_seed_and_trace_fixed_links_once(
     source, launches = open_source(moving), []
     first = source.draw(0)
     launch = source.tracer.launch
-    monkeypatch.setattr(
-        source.tracer, "launch", lambda start, ends: launches.append(ends) or launch(start, ends)
-    )
+    monkeypatch.setattr(source.tracer, "launch", lambda start, ends: launches.append(ends) or launch(start, ends))
     third = source.draw(2)
     np.testing.assert_array_equal(np.vstack(launches), np.vstack([third.site.users] * 2))
     np.testing.assert_array_equal(flat(third), flat(open_source(moving).draw(2)))

@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 import twin
+from experiments.sionna_reference import nmse_db
 from tests.channels.scenes import WAVELENGTH, traced
-from tests.sionna_reference import nmse_db
 from tests.support import TWIN
 
 
@@ -39,10 +39,7 @@ def test_a_rician_link_has_the_rice_law_and_keeps_its_power():
         1e-3 * 50**-2.2
     )
     factor = 10**0.6
-    assert (
-        stats.kstest(sizes, stats.rice(np.sqrt(2 * factor), scale=np.sqrt(0.5 / (factor + 1))).cdf).pvalue
-        > 1e-3
-    )
+    assert stats.kstest(sizes, stats.rice(np.sqrt(2 * factor), scale=np.sqrt(0.5 / (factor + 1))).cdf).pvalue > 1e-3
 
 
 def test_a_larger_array_extends_the_same_draw_and_another_seed_does_not():
@@ -56,16 +53,16 @@ def test_a_larger_array_extends_the_same_draw_and_another_seed_does_not():
 
 def test_placed_far_apart_with_free_space_constants_it_is_the_traced_channel():
     far = {"bs__position": [-800, 300, 90], "ris__element": "isotropic"}
-    constants = {
-        "channel__reference_gain_db": 20 * np.log10(WAVELENGTH / (4 * np.pi)),
-        "channel__exponent__bs_ris": 2,
-    }
+    constants = {"channel__reference_gain_db": 20 * np.log10(WAVELENGTH / (4 * np.pi)), "channel__exponent__bs_ris": 2}
     drawn = traced(channel__backend="statistical", **far, **constants)
     assert nmse_db(drawn.channels[0].bs_ris, traced(**far).channels[0].bs_ris) < -50
 
 
 def test_it_imports_nothing_heavy():
-    code = "import sys, twin, twin.cli; twin.validate(twin.design(twin.make_channels('paper')), frames=2); print(*sys.modules)"
+    code = (
+        "import sys, twin, twin.cli; twin.validate(twin.design(twin.make_channels('paper')), "
+        "frames=2); print(*sys.modules)"
+    )
     modules = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert not modules & {"sionna", "mitsuba", "tensorflow", "cvxpy", "matplotlib", "distributed", "zmq"}
 
@@ -75,34 +72,19 @@ def without_llvm(tmp_path):
     (tmp_path / "libLLVM.so").write_text("not a library")
 
     def run(*arguments):
-        environment = os.environ | {
-            "DRJIT_LIBLLVM_PATH": str(tmp_path / "libLLVM.so"),
-            "CUDA_VISIBLE_DEVICES": "",
-        }
-        return subprocess.run(
-            [*TWIN, *arguments], env=environment, cwd=tmp_path, capture_output=True, text=True
-        )
+        environment = os.environ | {"DRJIT_LIBLLVM_PATH": str(tmp_path / "libLLVM.so"), "CUDA_VISIBLE_DEVICES": ""}
+        return subprocess.run([*TWIN, *arguments], env=environment, cwd=tmp_path, capture_output=True, text=True)
 
     return run
 
 
 def test_without_a_usable_llvm_auto_falls_back_and_says_so_everywhere(without_llvm, tmp_path):
-    done = without_llvm(
-        "run", "office", "-o", ".", "--json", "--frames", "40", "--set", "radar.snr_floor_db=0"
-    )
+    done = without_llvm("run", "office", "-o", ".", "--json", "--frames", "40", "--set", "radar.snr_floor_db=0")
     stored = twin.load(tmp_path / "result.h5")
-    assert (done.returncode, json.loads(done.stdout)["backend"], stored.backend) == (
-        0,
-        "statistical",
-        "statistical",
-    )
-    assert all(
-        "Fallback" in text for text in (done.stderr, stored.notes[0], (tmp_path / "report.html").read_text())
-    )
+    assert (done.returncode, json.loads(done.stdout)["backend"], stored.backend) == (0, "statistical", "statistical")
+    assert all("Fallback" in text for text in (done.stderr, stored.notes[0], (tmp_path / "report.html").read_text()))
     distance = np.linalg.norm(np.subtract([0.5, 4, 2.5], [12.5, 0, 1.8]))
-    np.testing.assert_allclose(
-        np.abs(stored.channels[0].bs_ris) ** 2, (WAVELENGTH / (4 * np.pi)) ** 2 * distance**-2.2
-    )
+    np.testing.assert_allclose(np.abs(stored.channels[0].bs_ris) ** 2, (WAVELENGTH / (4 * np.pi)) ** 2 * distance**-2.2)
 
 
 def test_without_a_usable_llvm_the_rest_is_refused_with_the_cure(without_llvm, tmp_path):
@@ -114,8 +96,4 @@ def test_without_a_usable_llvm_the_rest_is_refused_with_the_cure(without_llvm, t
         done = without_llvm("channels", "office", "-o", "c.h5", *arguments)
         assert (done.returncode, message in done.stderr, "Traceback" in done.stderr) == (2, True, False)
     doctor = without_llvm("doctor")
-    assert (doctor.returncode, "BROKEN ray tracing" in doctor.stdout, "Unset it" in doctor.stdout) == (
-        2,
-        True,
-        True,
-    )
+    assert (doctor.returncode, "BROKEN ray tracing" in doctor.stdout, "Unset it" in doctor.stdout) == (2, True, True)

@@ -34,9 +34,7 @@ def test_bundled_scenarios_run_end_to_end_and_the_surface_matters(cli, tmp_path,
 
 def test_the_steps_give_what_run_gives(cli):
     whole = cli("run", "paper", *SMALL, "--seed", 5, "--symbols", "QPSK", "--json").json
-    assert (
-        cli("channels", "paper", *SMALL, "--seed", 5, "-o", "c.h5", "--json").json["backend"] == "statistical"
-    )
+    assert cli("channels", "paper", *SMALL, "--seed", 5, "-o", "c.h5", "--json").json["backend"] == "statistical"
     assert cli("design", "c.h5", "-o", "d.h5", "--baselines", "--json").json["feasible"] == 1
     assert cli("validate", "d.h5", "--symbols", "qpsk", "--json").json == whole
     assert cli("validate", "d.h5", "--symbols", "qpsk", "--seed", 6, "--json").json != whole
@@ -81,15 +79,12 @@ def test_precision_is_reached_or_reported(cli, tmp_path, small):
     for draw in cli("validate", "d.h5", "--precision-db", 0.2, "--workers", 2, "--json").json["draws"]:
         assert 0.15 < np.ptp(draw["radar"]["interval_db"]) <= 0.2
     assert (
-        "stopped at 600 frames"
-        in cli("validate", "d.h5", "--precision-db", 0.2, "--frames", 600, "--workers", 1).err
+        "stopped at 600 frames" in cli("validate", "d.h5", "--precision-db", 0.2, "--frames", 600, "--workers", 1).err
     )
 
 
 def test_a_system_with_no_surface_no_floor_and_one_slot(cli, tmp_path):
-    (tmp_path / "bare.toml").write_text(
-        "[bs]\nantennas = 1\n[radar]\nsnr_floor_db = -inf\nslots = 1\n[[users]]\n"
-    )
+    (tmp_path / "bare.toml").write_text("[bs]\nantennas = 1\n[radar]\nsnr_floor_db = -inf\nslots = 1\n[[users]]\n")
     outcome = cli("run", "bare.toml", "--symbols", "qpsk", "--json")
     assert (outcome.status, outcome.json["verdict"], outcome.json["draws"][0]["radar"]["snr_floor_db"]) == (
         0,
@@ -153,22 +148,14 @@ def test_init_copies_a_scene_that_works_and_overwrites_nothing(cli, tmp_path):
     assert cli("init", "office", "mine").status == 0
     survey = cli("scene", "mine/office.toml", "--set", "scene.rays=2e4", "--json").json
     links = {link["link"]: link for link in survey["links"]}
-    assert (survey["bounds_m"], survey["materials"]["glass"]["thickness_m"]) == (
-        [[0, 0, 0], [16, 10, 3]],
-        0.012,
-    )
-    assert [
-        (links[name]["line_of_sight"], links[name]["near_field"]) for name in ("bs_user 0", "ris_target")
-    ] == [(False, False), (True, True)]
-    assert all(
-        (tmp_path / name).read_bytes().startswith(b"\x89PNG")
-        for name in ("out/plan.png", "out/rendering.png")
-    )
+    assert (survey["bounds_m"], survey["materials"]["glass"]["thickness_m"]) == ([[0, 0, 0], [16, 10, 3]], 0.012)
+    assert [(links[name]["line_of_sight"], links[name]["near_field"]) for name in ("bs_user 0", "ris_target")] == [
+        (False, False),
+        (True, True),
+    ]
+    assert all((tmp_path / name).read_bytes().startswith(b"\x89PNG") for name in ("out/plan.png", "out/rendering.png"))
     (tmp_path / "mine/office.toml").write_text("edited")
-    assert (cli("init", "office", "mine").status, (tmp_path / "mine/office.toml").read_text()) == (
-        2,
-        "edited",
-    )
+    assert (cli("init", "office", "mine").status, (tmp_path / "mine/office.toml").read_text()) == (2, "edited")
 
 
 def test_the_jensen_study(cli, tmp_path):
@@ -177,11 +164,7 @@ def test_the_jensen_study(cli, tmp_path):
         (r["symbols"], r["radar_waveform"], r["slots"]): r
         for r in csv.DictReader((tmp_path / "out/jensen.csv").read_text().splitlines())
     }
-    assert (outcome.json["verdict"], len(rows), (tmp_path / "out/jensen.pdf").exists()) == (
-        "consistent",
-        9,
-        True,
-    )
+    assert (outcome.json["verdict"], len(rows), (tmp_path / "out/jensen.pdf").exists()) == ("consistent", 9, True)
     assert float(rows["gaussian", "random", "2"]["jensen_gap_exact_db"]) == pytest.approx(1.76, abs=0.005)
     assert float(rows["gaussian", "orthogonal", "16"]["gap_high_db"]) < float(
         rows["gaussian", "random", "16"]["gap_low_db"]

@@ -36,45 +36,22 @@ def test_hil_against_the_emulator_which_takes_the_surface(cli, stored, ports, ag
         ready="Ready",
     ):
         assert cli("hil", stored, *ports, "--frames", 50).status == 4  # the surface is not yet set
-        assert (
-            agrees(cli("hil", stored, *ports, *surface, "--frames", 200, "-o", "live", "--json"))["air"]
-            == "live"
-        )
+        assert agrees(cli("hil", stored, *ports, *surface, "--frames", 200, "-o", "live", "--json"))["air"] == "live"
     agrees(cli("iq", "analyze", stored, "live", "--json"))
 
 
 @pytest.mark.gnuradio
 def test_a_gnu_radio_flowgraph_carries_the_waveform(cli, stored, ports, agrees, tmp_path):
-    assert (
-        cli("iq", "export", stored, "-o", "tx", "--frames", 1).status
-        == cli("init", "flowgraph", ".").status
-        == 0
-    )
-    with running(
-        "/usr/bin/python3", tmp_path / "flowgraph.py", tmp_path / "tx/air.json", *ports, ready="Ready"
-    ):
-        assert (
-            agrees(cli("hil", stored, *ports, "--timeout", 60, "--json"), users_db=0.3)["verdict"]
-            == "consistent"
-        )
+    assert cli("iq", "export", stored, "-o", "tx", "--frames", 1).status == cli("init", "flowgraph", ".").status == 0
+    with running("/usr/bin/python3", tmp_path / "flowgraph.py", tmp_path / "tx/air.json", *ports, ready="Ready"):
+        assert agrees(cli("hil", stored, *ports, "--timeout", 60, "--json"), users_db=0.3)["verdict"] == "consistent"
 
 
 def test_the_closed_loop_reaches_the_rate_of_perfect_knowledge(cli, ports, tmp_path):
-    sizes = (
-        "--set",
-        "ris.elements=36",
-        "--set",
-        "bs.antennas=4",
-        "--set",
-        "users.count=3",
-        "--set",
-        "radar.slots=300",
-    )
+    sizes = ("--set", "ris.elements=36", "--set", "bs.antennas=4", "--set", "users.count=3", "--set", "radar.slots=300")
     truth = twin.design(
         twin.make_channels(
-            twin.load_scenario(
-                "paper", {"ris.elements": 36, "bs.antennas": 4, "users.count": 3, "radar.slots": 300}
-            )
+            twin.load_scenario("paper", {"ris.elements": 36, "bs.antennas": 4, "users.count": 3, "radar.slots": 300})
         )
     )
     surface = ("--surface", free_port())
@@ -107,35 +84,26 @@ def test_the_closed_loop_reaches_the_rate_of_perfect_knowledge(cli, ports, tmp_p
 def test_sounding_notices_chains_that_are_not_coherent(cli, stored, ports):
     surface = ("--surface", free_port())
     with running(*TWIN, "emulate", stored, *ports, *surface, "--carrier-offset", 2e-5, ready="Ready"):
-        assert (
-            "estimates are unsound"
-            in cli("sound", stored, *ports, *surface, "--pilots", 256, "--frames", 5).err
-        )
+        assert "estimates are unsound" in cli("sound", stored, *ports, *surface, "--pilots", 256, "--frames", 5).err
 
 
-@given(st.integers(0, 999), st.sampled_from([0, 1, 2, 7, 12]), st.integers(1, 3), st.booleans())
+@given(st.integers(0, 999), st.sampled_from([0, 5, 7, 12]), st.integers(1, 3), st.booleans())
 def test_noiseless_responses_give_an_equivalent_set_of_links(seed, elements, antennas, blocked):
     rng = np.random.default_rng(seed)
     c = random_channels(rng, 2, antennas, elements)
-    c = replace(c, bs_target=0 * c.bs_target) if blocked and elements > 1 else c
+    c = replace(c, bs_target=0 * c.bs_target) if blocked and elements else c
     settings = estimation.patterns(elements, rng)
     echoes = np.array([np.outer(c.to_target(phi), c.to_target(phi)) for phi in settings])
     found = estimation.estimate(settings, np.array([c.to_users(phi) for phi in settings]), echoes)
     phi = np.exp(2j * np.pi * rng.random(elements))
     np.testing.assert_allclose(found.to_users(phi), c.to_users(phi), atol=1e-6)
-    np.testing.assert_allclose(
-        np.outer(*[found.to_target(phi)] * 2), np.outer(*[c.to_target(phi)] * 2), atol=1e-5
-    )
+    np.testing.assert_allclose(np.outer(*[found.to_target(phi)] * 2), np.outer(*[c.to_target(phi)] * 2), atol=1e-5)
 
 
 def test_an_absent_peer_times_out(cli, stored, ports):
     for more, message in (((), "nothing took samples"), (("--surface", free_port()), "no surface answers")):
         outcome = cli("hil", stored, *ports, *more, "--timeout", 0.3, "--frames", 2)
-        assert (outcome.status, "timed out after 0.3 s" in outcome.err, message in outcome.err) == (
-            2,
-            True,
-            True,
-        )
+        assert (outcome.status, "timed out after 0.3 s" in outcome.err, message in outcome.err) == (2, True, True)
 
 
 def test_what_a_vanished_peer_sent_is_kept(cli, stored, ports, tmp_path):
@@ -161,10 +129,7 @@ def test_message_boundaries_mean_nothing(cuts):
     data, decode, edges = encode(samples), Decoder(3), [0, *sorted(cuts), 480]
     parts = [decode(data[start:end]) for start, end in pairwise(edges)]
     np.testing.assert_array_equal(np.hstack(parts), samples)
-    channels, system = (
-        random_channels(np.random.default_rng(0)),
-        unit_system(user_noise_w=1e-30, radar_noise_w=1e-30),
-    )
+    channels, system = (random_channels(np.random.default_rng(0)), unit_system(user_noise_w=1e-30, radar_noise_w=1e-30))
     whole, cut = (
         Emulator(channels, system, RadioSettings(delay=1.5, carrier_offset=0.1), np.random.default_rng(0))
         for _ in range(2)

@@ -73,25 +73,19 @@ def test_the_export_is_valid_sigmf_under_full_scale_and_holds_w_s(stored, export
     w = twin.load(stored).designs[0].beamformer[:, :2]
     symbols = np.linalg.lstsq(w, pulse.match(x / about["twin:scale"], 2 * pulse.SPAN, 656, 2))[0]
     np.testing.assert_allclose(
-        np.abs(symbols.view(float) if symbols.flags.c_contiguous else symbols.copy().view(float)),
-        0.5**0.5,
-        atol=0.01,
+        np.abs(symbols.view(float) if symbols.flags.c_contiguous else symbols.copy().view(float)), 0.5**0.5, atol=0.01
     )
     spectrum = np.abs(np.fft.fft(x[0])) ** 2
     assert spectrum[np.abs(np.fft.fftfreq(x.shape[1])) > 0.36].sum() < 1e-5 * spectrum.sum()
 
 
 @pytest.mark.parametrize("form", ["raw", "raw integers", "interleaved ci16", "collections"])
-def test_delay_offset_and_twelve_bits_are_removed_in_every_format(
-    cli, stored, export, heard, tmp_path, agrees, form
-):
+def test_delay_offset_and_twelve_bits_are_removed_in_every_format(cli, stored, export, heard, tmp_path, agrees, form):
     if form == "raw":
         for name, row in zip(("user0", "User_1", "radar0", "radar1", "radar2"), heard, strict=True):
             row[len(name) * name.startswith("U") :].tofile(tmp_path / f"{name}.cfile")
     elif form == "raw integers":
-        (np.ascontiguousarray(heard.T).view(np.float32) * 2048).astype("<i2").tofile(
-            tmp_path / "capture.sc16"
-        )
+        (np.ascontiguousarray(heard.T).view(np.float32) * 2048).astype("<i2").tofile(tmp_path / "capture.sc16")
     elif form == "interleaved ci16":
         path = recordings.write_interleaved(tmp_path, "capture", heard, {}, integers=True)
         assert subprocess.run([sys.executable, "-m", "sigmf.validate", path]).returncode == 0
@@ -99,11 +93,7 @@ def test_delay_offset_and_twelve_bits_are_removed_in_every_format(
         recordings.write_collection(tmp_path, "users", heard[:2], {})
         recordings.write_collection(tmp_path, "radar", heard[2:], {})
     document = agrees(analyse(cli, stored, export, tmp_path))
-    assert (document["verdict"], document["draws"][0]["frames"], document["notes"]) == (
-        "consistent",
-        FRAMES,
-        [],
-    )
+    assert (document["verdict"], document["draws"][0]["frames"], document["notes"]) == ("consistent", FRAMES, [])
     assert document["draws"][0]["users"][0]["sinr_analytic_db"] > 23
 
 
@@ -122,9 +112,7 @@ def test_a_users_clock_may_drift_and_missing_receivers_are_reported(cli, stored,
 
 @pytest.mark.parametrize("count", [1, 1000, 1616])
 def test_dropped_samples_are_noticed_and_stepped_over(cli, stored, export, heard, tmp_path, agrees, count):
-    document = agrees(
-        analyse(cli, stored, export, tmp_path, np.delete(heard, slice(150_500, 150_500 + count), axis=1))
-    )
+    document = agrees(analyse(cli, stored, export, tmp_path, np.delete(heard, slice(150_500, 150_500 + count), axis=1)))
     assert sum("dropped" in note for note in document["notes"]) == 3
 
 
@@ -143,9 +131,7 @@ def test_a_weaker_echo_is_inconsistent_and_under_the_floor(cli, stored, export, 
 
 def test_the_products_own_air_and_the_page(cli, stored, export, tmp_path, agrees):
     assert (
-        cli(
-            "iq", "play", stored, export, "-o", "rx", "--delay", 77.5, "--carrier-offset", 0.01, "--bits", 12
-        ).status
+        cli("iq", "play", stored, export, "-o", "rx", "--delay", 77.5, "--carrier-offset", 0.01, "--bits", 12).status
         == 0
     )
     agrees(cli("iq", "analyze", stored, "rx", "-o", "out", "--json"))
@@ -197,9 +183,6 @@ def test_the_matched_filter_undoes_the_pulse_at_any_delay(oversampling, delay, o
         2j * np.pi * offset * np.arange(len(x))
     )
     assert (
-        np.mean(
-            np.abs(pulse.match(x, pulse.SPAN * oversampling + delay, 200, oversampling, offset) - symbols)
-            ** 2
-        )
+        np.mean(np.abs(pulse.match(x, pulse.SPAN * oversampling + delay, 200, oversampling, offset) - symbols) ** 2)
         < 1e-5
     )

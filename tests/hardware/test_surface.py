@@ -23,7 +23,7 @@ def board():
     state = SimpleNamespace(port=os.ttyname(theirs), pattern="0" * 64, garble=0, dead=False)
 
     def answer():
-        with suppress(OSError), open(ours, "r+b", buffering=0) as line:
+        with suppress(OSError), os.fdopen(ours, "r+b", buffering=0) as line:
             line.write(b"\nOpen Source RIS\nFirmware version: 1.1\n\n#READY!\n")
             for command in line:
                 text = command.decode()
@@ -79,8 +79,6 @@ def test_the_boards_scenario_goes_to_csv_and_to_the_board(board, cli, tmp_path):
     assert "".join(row["state"] for row in rows) == f"{int(board.pattern, 16):0256b}"
     assert (rows[17]["row"], rows[17]["column"]) == ("1", "1")
     np.testing.assert_allclose(
-        np.exp(1j * np.radians([float(row["phase_deg"]) for row in rows])),
-        result.designs[0].reflection,
-        atol=1e-9,
+        np.exp(1j * np.radians([float(row["phase_deg"]) for row in rows])), result.designs[0].reflection, atol=1e-9
     )
     assert "cannot be opened" in cli("surface", "r.h5", "--to", tmp_path / "no port").err

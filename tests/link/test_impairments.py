@@ -34,11 +34,7 @@ def lost(result, air=None, frames=2000, **impairments):
         ({"phase_noise_deg": 30}, -10 * np.log10(np.exp(-(np.radians(30) ** 2))), 0.08),
         ({"reflection_loss_db": 2}, 2, 0.01),
         ({"dead_share": 0.25}, -20 * np.log10(0.75), 0.01),
-        (
-            {"estimation_error_db": -10},
-            -20 * np.log10(0.9),
-            0.15,
-        ),  # both legs keep 90% of their power coherent
+        ({"estimation_error_db": -10}, -20 * np.log10(0.9), 0.15),  # both legs keep 90% of their power coherent
     ],
 )
 def test_the_user_loses_the_coherent_gain_once_and_the_echo_twice(aligned, impairment, loss_db, margin):
@@ -70,13 +66,7 @@ def test_another_air_is_a_loss_and_the_same_air_is_none(aligned):
         lost(aligned, wideband=True)
 
 
-BARE = {
-    "ris": None,
-    "bs__antennas": 1,
-    "radar__slots": 128,
-    "radar__snr_floor_db": -np.inf,
-    "bs__power_w": 1e-3,
-}
+BARE = {"ris": None, "bs__antennas": 1, "radar__slots": 128, "radar__snr_floor_db": -np.inf, "bs__power_w": 1e-3}
 
 
 def test_clutter_is_the_walls_image_less_the_cancellation(tmp_path):
@@ -88,26 +78,15 @@ def test_clutter_is_the_walls_image_less_the_cancellation(tmp_path):
 
 
 def test_real_delays_cost_one_path_nothing_and_turn_a_late_second_path_into_interference(tmp_path):
-    assert lost(twin.design(traced(**BARE, bandwidth_hz=2e8)), wideband=True)[:2] == pytest.approx(
-        (0, 0), abs=0.03
-    )
+    assert lost(twin.design(traced(**BARE, bandwidth_hz=2e8)), wideband=True)[:2] == pytest.approx((0, 0), abs=0.03)
     placed = {"bs__position": [0, 0, 3], "users__position": [10, 0, 3], "bandwidth_hz": 3 * 299_792_458 / 20}
-    result = twin.design(
-        traced(write_scene(tmp_path, {"itu_metal": [wall((20, -30), (20, 30))]}), **BARE | placed)
-    )
+    result = twin.design(traced(write_scene(tmp_path, {"itu_metal": [wall((20, -30), (20, 30))]}), **BARE | placed))
     first, second = 1e8 * (WAVELENGTH / (4 * np.pi * np.array([10, 30]))) ** 2  # three symbols apart
-    assert lost(result, wideband=True)[2].sinr_db[0] == pytest.approx(
-        10 * np.log10(first / (second + 1)), abs=0.15
-    )
+    assert lost(result, wideband=True)[2].sinr_db[0] == pytest.approx(10 * np.log10(first / (second + 1)), abs=0.15)
 
 
 def test_a_position_error_costs_the_array_factor():
-    placed = {
-        "bs__position": [0, 0, 3],
-        "bs__look_at": [1, 0, 3],
-        "bs__antennas": 16,
-        "users__position": [200, 0, 3],
-    }
+    placed = {"bs__position": [0, 0, 3], "bs__look_at": [1, 0, 3], "bs__antennas": 16, "users__position": [200, 0, 3]}
     result = twin.design(traced(**BARE | placed | {"bs__power_w": 0.1}))
     sines = np.random.default_rng(0).standard_normal(100_000) * 6 / 200
     factor = np.mean(np.abs(np.exp(1j * np.pi * np.outer(sines, np.arange(16))).mean(axis=1)) ** 2)

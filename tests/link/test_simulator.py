@@ -24,12 +24,7 @@ DESIGN = random_design(np.random.default_rng(1), CHANNELS, unit_system())
 
 def run(system=None, design=DESIGN, channels=CHANNELS, seed=0, air=None, **settings):
     return simulate(
-        channels,
-        system or unit_system(),
-        design,
-        ValidationSettings(**settings),
-        np.random.default_rng(seed),
-        air=air,
+        channels, system or unit_system(), design, ValidationSettings(**settings), np.random.default_rng(seed), air=air
     )
 
 
@@ -50,17 +45,13 @@ def test_the_jensen_gap_matches_the_closed_form(slots, frames, symbols, kappa):
     found = run(unit_system(slots=slots), frames=frames, symbols=symbols)
     assert found.verdict == "consistent"
     assert found.radar.jensen_gap_exact_db == pytest.approx(10 * np.log10(1 + excess))
-    assert found.radar.jensen_gap_simulated_db == pytest.approx(
-        10 * np.log10(1 + excess), rel=4 * np.sqrt(3 / frames)
-    )
+    assert found.radar.jensen_gap_simulated_db == pytest.approx(10 * np.log10(1 + excess), rel=4 * np.sqrt(3 / frames))
     assert symbols != "gaussian" or excess == pytest.approx(1 / slots)
 
 
 @pytest.mark.parametrize("slots", [2, 7])
 def test_orthogonal_radar_sequences_have_their_own_smaller_gap(slots):
-    sequences = Transmitter(
-        DESIGN.beamformer, slots, ValidationSettings(radar_waveform="orthogonal")
-    ).sequences
+    sequences = Transmitter(DESIGN.beamformer, slots, ValidationSettings(radar_waveform="orthogonal")).sequences
     np.testing.assert_allclose(sequences @ sequences.conj().T, slots * np.eye(2), atol=1e-12)
     found = run(unit_system(slots=slots), frames=100_000, radar_waveform="orthogonal")
     assert found.verdict == "consistent"
@@ -75,11 +66,7 @@ def test_an_air_half_a_decibel_off_is_inconsistent(which, decibels):
     """With 20,000 frames the radar's error is 11 standard deviations, so a miss is out of the question."""
     system, paths = unit_system(user_noise_w=10.0), through(CHANNELS, DESIGN.reflection)
     gains = (10 ** (decibels / 20), 1) if which == "users" else (1, 10 ** (decibels / 40))
-    found = run(
-        system,
-        air=SimulatedAir(Paths(gains[0] * paths.users, gains[1] * paths.target), system),
-        frames=20_000,
-    )
+    found = run(system, air=SimulatedAir(Paths(gains[0] * paths.users, gains[1] * paths.target), system), frames=20_000)
     assert found.verdict == "inconsistent"
     assert (found.radar.verdict == "inconsistent") == (which == "radar")
 
@@ -91,11 +78,7 @@ def test_too_few_frames_are_inconclusive(frames):
 
 def test_the_stored_design_is_simulated_as_it_is():
     odd = Design(
-        3 * DESIGN.beamformer,
-        0.5 * DESIGN.reflection,
-        7 * complex_normal(np.random.default_rng(3), 8),
-        99.0,
-        True,
+        3 * DESIGN.beamformer, 0.5 * DESIGN.reflection, 7 * complex_normal(np.random.default_rng(3), 8), 99.0, True
     )
     found = run(design=odd)
     best = metrics.radar_snr_bound(
@@ -117,9 +100,7 @@ def test_extremes_and_dead_links_are_still_judged(symbols, noise_w, target):
     beamformer, none = np.eye(2, 4, dtype=complex), np.empty(0, complex)
     design = Design(beamformer, none, metrics.best_filter(channels, beamformer, none))
     assert (
-        run(
-            unit_system(user_noise_w=noise_w, radar_noise_w=noise_w), design, channels, symbols=symbols
-        ).verdict
+        run(unit_system(user_noise_w=noise_w, radar_noise_w=noise_w), design, channels, symbols=symbols).verdict
         == "consistent"
     )
 
@@ -129,10 +110,7 @@ def test_intervals_cover_95_percent_and_a_correct_system_is_seldom_condemned():
     found = [run(seed=seed, precision_db=0.8) for seed in range(200)]
     rows = [
         [(u.sinr_analytic_db, *u.interval_db) for u in f.users]
-        + [
-            (f.radar.snr_exact_db, *f.radar.interval_db),
-            (f.radar.jensen_gap_exact_db, *f.radar.jensen_gap_interval_db),
-        ]
+        + [(f.radar.snr_exact_db, *f.radar.interval_db), (f.radar.jensen_gap_exact_db, *f.radar.jensen_gap_interval_db)]
         for f in found
     ]
     truth, low, high = np.transpose(rows)
@@ -155,22 +133,16 @@ def test_memory_does_not_grow_with_the_frames():
 @pytest.mark.parametrize("slots", [2, 64])
 def test_detection_and_false_alarms_match_theory(target, slots):
     """22 counts at 0.01% each. With Gaussian symbols and the best filter the theory is exact at any L."""
-    radar = run(
-        unit_system(slots=slots, radar_noise_w=slots / 4), frames=40_000, target=target, pfa=0.05
-    ).radar
+    radar = run(unit_system(slots=slots, radar_noise_w=2 * slots), frames=40_000, target=target, pfa=0.05).radar
     assert radar.detection.pfa.theory == 0.05
     assert 0.1 < radar.detection.pd.theory < 0.95
-    assert all(
-        within(share, 40_000) for point in (radar.detection, *radar.roc) for share in (point.pd, point.pfa)
-    )
+    assert all(within(share, 40_000) for point in (radar.detection, *radar.roc) for share in (point.pd, point.pfa))
 
 
 def lone_user(snr_db, **settings):
     channels = Channels([[np.exp(2j)]], np.empty((1, 0)), np.empty((0, 1)), [1], [])
     design = Design(np.eye(1, 2, dtype=complex), np.empty(0, complex), np.array([1, 0j]))
-    return run(unit_system(slots=600, user_noise_w=10 ** (-snr_db / 10)), design, channels, **settings).users[
-        0
-    ]
+    return run(unit_system(slots=600, user_noise_w=10 ** (-snr_db / 10)), design, channels, **settings).users[0]
 
 
 @pytest.mark.parametrize(("symbols", "snr_db", "bits"), [("qpsk", 7, 2), ("16qam", 13, 4), ("64qam", 19, 6)])
@@ -204,9 +176,7 @@ def test_qam_is_gray_labelled_and_decided_by_distance(bits, seed):
     assert np.mean(np.abs(qam.points) ** 2) == pytest.approx(1)
     nearest = np.abs(samples[:, None] - qam.points).argmin(axis=1)
     np.testing.assert_array_equal(qam.decide(samples), nearest)
-    np.testing.assert_array_equal(
-        (qam.logits(samples, np.array(1e-6)) > 0) @ 2 ** np.arange(bits)[::-1], nearest
-    )
+    np.testing.assert_array_equal((qam.logits(samples, np.array(1e-6)) > 0) @ 2 ** np.arange(bits)[::-1], nearest)
 
 
 @given(st.lists(st.integers(1, 120), min_size=1, max_size=2).filter(lambda sizes: sum(sizes) > 1))

@@ -51,12 +51,7 @@ def test_exact_snr_is_the_mean_over_every_qpsk_frame():
 
 @pytest.mark.parametrize(
     ("power", "modulus", "floor_db", "feasible"),
-    [
-        (1 + 9e-7, 1 + 9e-7, 9e-4, True),
-        (1 + 2e-6, 1, -1, False),
-        (1, 1 - 2e-6, -1, False),
-        (1, 1, 1.2e-3, False),
-    ],
+    [(1 + 9e-7, 1 + 9e-7, 9e-4, True), (1 + 2e-6, 1, -1, False), (1, 1 - 2e-6, -1, False), (1, 1, 1.2e-3, False)],
 )
 def test_feasibility_has_the_stated_tolerances(power, modulus, floor_db, feasible):
     rng = np.random.default_rng(2)
@@ -64,10 +59,7 @@ def test_feasibility_has_the_stated_tolerances(power, modulus, floor_db, feasibl
     d = random_design(rng, c, unit_system())
     d = type(d)(d.beamformer * math.sqrt(power), d.reflection * modulus, d.receive_filter)
     bound = metrics.radar_snr_bound(c, unit_system(), d.beamformer, d.reflection, d.receive_filter)
-    assert (
-        metrics.assessed(c, unit_system(snr_floor_db=metrics.decibels(bound) + floor_db), d).feasible
-        is feasible
-    )
+    assert metrics.assessed(c, unit_system(snr_floor_db=metrics.decibels(bound) + floor_db), d).feasible is feasible
 
 
 @given(st.floats(0.02, 0.9999), st.floats(1e-9, 0.01), st.sampled_from(["steady", "swerling1"]))
@@ -78,9 +70,7 @@ def test_required_snr_inverts_detection(pd, pfa, model):
 def test_swerling_is_the_steady_target_averaged_over_an_exponential_power():
     averaged = integrate.quad(lambda x: detection_probability(8 * x, 1e-3, "steady") * math.exp(-x), 0, 40)[0]
     assert averaged == pytest.approx(detection_probability(8, 1e-3, "swerling1"))
-    assert detection_probability(8, 1e-3, "steady") == pytest.approx(
-        stats.rice.sf(math.sqrt(-2 * math.log(1e-3)), 4)
-    )
+    assert detection_probability(8, 1e-3, "steady") == pytest.approx(stats.rice.sf(math.sqrt(-2 * math.log(1e-3)), 4))
 
 
 def test_qam_error_rates_match_the_textbook():

@@ -28,17 +28,13 @@ def design(channels, system, start=None, **settings):
 
 def under_ceiling(channels, system, decibels, **settings):
     return replace(
-        system,
-        snr_floor_db=design(channels, replace(system, snr_floor_db=500), **settings).reachable_snr_db
-        - decibels,
+        system, snr_floor_db=design(channels, replace(system, snr_floor_db=500), **settings).reachable_snr_db - decibels
     )
 
 
 def folded(channels, reflection):
     none = np.empty((channels.users, 0))
-    return Channels(
-        channels.to_users(reflection), none, channels.bs_ris[:0], channels.to_target(reflection), none[0]
-    )
+    return Channels(channels.to_users(reflection), none, channels.bs_ris[:0], channels.to_target(reflection), none[0])
 
 
 def test_the_reference_draws():
@@ -81,9 +77,7 @@ def test_the_compiled_gradient_matches_finite_differences():
 def test_one_user_and_one_antenna_align_every_element():
     c = random_channels(np.random.default_rng(1), 1, 1, 30)
     best = (abs(c.bs_user[0, 0]) + np.abs(c.ris_user[0] * c.bs_ris[:, 0]).sum()) ** 2
-    assert design(c, unit_system(snr_floor_db=NO_FLOOR)).sum_rate == pytest.approx(
-        np.log2(1 + best / 0.1), rel=1e-6
-    )
+    assert design(c, unit_system(snr_floor_db=NO_FLOOR)).sum_rate == pytest.approx(np.log2(1 + best / 0.1), rel=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -103,14 +97,12 @@ def test_one_user_under_a_floor_matches_the_exact_relaxation_on_cvxpy(seed):
 
 def test_orthogonal_users_get_weighted_water_filling_and_an_orthogonal_target_its_share():
     c = Channels(np.diag([3.0, 1, 0])[:2], np.empty((2, 0)), np.empty((0, 3)), [0, 0, 1], [])
-    found = design(
-        c, unit_system(user_noise_w=1.0, power_w=4.0, snr_floor_db=10 * np.log10(16)), weights=(1, 2)
-    )
+    found = design(c, unit_system(user_noise_w=1.0, power_w=4.0, snr_floor_db=10 * np.log10(16)), weights=(1, 2))
     level = (3 + 1 / 9 + 1) / 3  # one of the four watts must light the target
     assert found.feasible
-    assert metrics.sinr(
-        c, unit_system(user_noise_w=1.0), found.beamformer, found.reflection
-    ) == pytest.approx([9 * level - 1, 2 * level - 1], rel=2e-3)
+    assert metrics.sinr(c, unit_system(user_noise_w=1.0), found.beamformer, found.reflection) == pytest.approx(
+        [9 * level - 1, 2 * level - 1], rel=2e-3
+    )
 
 
 @given(
@@ -124,24 +116,15 @@ def test_orthogonal_users_get_weighted_water_filling_and_an_orthogonal_target_it
 def test_awkward_cases_are_feasible_and_never_below_a_baseline(seed, sizes, kind, noise_w, under_db, bits):
     rng = np.random.default_rng(seed)
     c = random_channels(rng, *sizes)
-    rows = {
-        "deaf user": np.arange(c.users) > 0,
-        "all deaf": np.zeros(c.users),
-        "60 dB": np.logspace(0, -3, c.users),
-    }
+    rows = {"deaf user": np.arange(c.users) > 0, "all deaf": np.zeros(c.users), "60 dB": np.logspace(0, -3, c.users)}
     scale = rows.get(kind, np.ones(c.users))[:, None]
     pick = np.zeros(c.users, int) if kind == "twins" else np.arange(c.users)
-    between = {
-        "no G": 0 * c.bs_ris,
-        "rank one": np.outer(c.bs_ris[:, 0], complex_normal(rng, c.antennas)),
-    }.get(kind, c.bs_ris)
+    between = {"no G": 0 * c.bs_ris, "rank one": np.outer(c.bs_ris[:, 0], complex_normal(rng, c.antennas))}.get(
+        kind, c.bs_ris
+    )
     direct = 0 if kind == "blocked" and c.elements else 1
     c = Channels(
-        direct * scale * c.bs_user[pick],
-        scale * c.ris_user[pick],
-        between,
-        direct * c.bs_target,
-        c.ris_target,
+        direct * scale * c.bs_user[pick], scale * c.ris_user[pick], between, direct * c.bs_target, c.ris_target
     )
     system = under_ceiling(
         c, unit_system(user_noise_w=tuple(noise_w * rng.uniform(1, 9, c.users))), under_db, phase_bits=bits
@@ -179,9 +162,7 @@ def test_between_the_reached_value_and_the_relaxation_nothing_is_claimed():
     relaxed = cp.Problem(
         cp.Maximize(cp.real(cp.trace(terms.conj() @ terms.T @ lifted))), [lifted >> 0, cp.diag(lifted) == 1]
     )
-    assert far.snr_limit_db == pytest.approx(
-        10 * np.log10(16 * relaxed.solve(solver=cp.SCS, eps=1e-7) ** 2), abs=0.01
-    )
+    assert far.snr_limit_db == pytest.approx(10 * np.log10(16 * relaxed.solve(solver=cp.SCS, eps=1e-7) ** 2), abs=0.01)
     between = design(c, unit_system(snr_floor_db=(far.reachable_snr_db + far.snr_limit_db) / 2))
     assert not between.feasible
     assert "not proven" in between.stop_reason

@@ -36,23 +36,17 @@ def case(request):
 
 def test_a_and_b(case):
     p = case
-    a = np.concatenate(
-        [*(2 * np.sqrt(1 + p.r[k]) * p.c[k].conj() * p.h[k] for k in range(K)), np.zeros(M * M)]
-    ).conj()
+    a = np.concatenate([*(2 * np.sqrt(1 + p.r[k]) * p.c[k].conj() * p.h[k] for k in range(K)), np.zeros(M * M)]).conj()
     picks = [np.kron(np.eye(S)[j], np.eye(M)) for j in range(S)]
     b = np.array([abs(p.c[k]) * picks[j].T @ p.h[k] for k in range(K) for j in range(S)])
     u = complex_normal(p.rng, M, S)
     linear, factor, radar = forms.beam_forms(p.problem, p.phi, p.aux, u)
     np.testing.assert_allclose(vec(linear), a)
     np.testing.assert_allclose(np.kron(np.eye(S), factor.conj().T @ factor), b.conj().T @ b, atol=1e-12)
-    np.testing.assert_allclose(
-        vec(radar).conj(), vec(u).conj() @ np.kron(np.eye(S), np.outer(p.h[K], p.h[K]))
-    )
+    np.testing.assert_allclose(vec(radar).conj(), vec(u).conj() @ np.kron(np.eye(S), np.outer(p.h[K], p.h[K])))
     # With natural logarithms the transformed objective touches the rate.
     touching = (
-        np.sum(np.log1p(p.r) - p.r - np.abs(p.c) ** 2)
-        + np.vdot(a, vec(p.w)).real
-        - np.linalg.norm(b @ vec(p.w)) ** 2
+        np.sum(np.log1p(p.r) - p.r - np.abs(p.c) ** 2) + np.vdot(a, vec(p.w)).real - np.linalg.norm(b @ vec(p.w)) ** 2
     )
     assert touching == pytest.approx(p.problem.rate(p.phi, p.w) * np.log(2))
 
@@ -96,9 +90,7 @@ def test_the_surrogate_is_the_papers_and_is_a_tight_bound(case):
     def excess(phi):
         h = p.problem.rows(phi)[-1]
         return (
-            np.vdot(filter_, np.outer(h, h) @ p.w).real
-            - np.sqrt(p.problem.floor)
-            - (limit - np.vdot(ours, phi).real)
+            np.vdot(filter_, np.outer(h, h) @ p.w).real - np.sqrt(p.problem.floor) - (limit - np.vdot(ours, phi).real)
         )
 
     assert excess(p.phi) == pytest.approx(0, abs=1e-9)
@@ -131,7 +123,6 @@ def test_it_finds_a_feasible_start_just_under_the_ceiling_and_refuses_above_it()
 
 def test_it_reaches_the_recorded_rates_of_the_papers_setting():
     rates = [
-        design.sum_rate
-        for design in twin.design(twin.load(DATA / "reference" / "paper.h5"), solver="paper").designs
+        design.sum_rate for design in twin.design(twin.load(DATA / "reference" / "paper.h5"), solver="paper").designs
     ]
     assert np.mean(np.divide(rates, [40.2057, 44.5672, 44.4519, 45.2388])) >= 0.98

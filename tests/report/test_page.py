@@ -27,9 +27,7 @@ def page(tmp_path_factory):
     }
     write_scene(folder, {HOSTILE.replace("<", "&lt;"): GROUND})
     made = traced(folder / "scene.xml", **changes)
-    result = twin.validate(
-        twin.design(replace(made, notes=(HOSTILE,)), baselines=True), frames=1000, symbols="16qam"
-    )
+    result = twin.validate(twin.design(replace(made, notes=(HOSTILE,)), baselines=True), frames=1000, symbols="16qam")
     twin.write_report(result, folder / "report.html")
     return result, folder / "report.html"
 
@@ -41,12 +39,7 @@ def test_the_page_leads_with_the_answer_stands_alone_and_keeps_text_as_text(page
     parser.feed(html)
     assert re.search(r"<body>\s*<header[^>]*>\s*<h1>scenario: consistent", html)
     assert f"{result.validation.draws[0].radar.snr_simulated_db:.2f}" in html
-    assert all(
-        value.startswith("data:")
-        for _, found in tags
-        for key, value in found.items()
-        if key in ("src", "href")
-    )
+    assert all(value.startswith("data:") for _, found in tags for key, value in found.items() if key in ("src", "href"))
     assert "script" not in dict(tags)
     assert html.count("&lt;script&gt;") == 3  # the note, the material's row and the scenario
     captions = " ".join(found["alt"] for tag, found in tags if tag == "img")
@@ -72,10 +65,14 @@ def test_nothing_overflows_in_a_browser(page, tmp_path, width):
     probe = """<iframe width=WIDTH height=800 src="report.html" onload="const d = this.contentDocument;
       document.body.textContent = JSON.stringify({page: d.documentElement.scrollWidth - d.documentElement.clientWidth,
         table: d.querySelector('.scroll').scrollWidth - d.querySelector('.scroll').clientWidth,
-        images: [...d.images].map(i => i.naturalWidth && i.clientWidth), answer: d.querySelector('header').offsetHeight})"></iframe>"""
+        images: [...d.images].map(i => i.naturalWidth && i.clientWidth),
+        answer: d.querySelector('header').offsetHeight})"></iframe>"""
     shutil.copy(page[1], tmp_path)
     (tmp_path / "probe.html").write_text(probe.replace("WIDTH", str(width)))
-    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update disable-sync allow-file-access-from-files dump-dom"
+    flags = (
+        "headless disable-gpu disable-quic no-first-run disable-background-networking "
+        "disable-component-update disable-sync allow-file-access-from-files dump-dom"
+    )
     flags += " no-sandbox" * (os.geteuid() == 0)
     command = [
         "chromium",
@@ -84,9 +81,7 @@ def test_nothing_overflows_in_a_browser(page, tmp_path, width):
         (tmp_path / "probe.html").as_uri(),
     ]
     found = json.loads(
-        re.search(
-            r"<body>(\{.*\})", subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
-        )[1]
+        re.search(r"<body>(\{.*\})", subprocess.run(command, capture_output=True, text=True, timeout=120).stdout)[1]
     )
     assert (found["page"], found["table"]) == (0, 0)
     assert min(found["images"]) >= 300

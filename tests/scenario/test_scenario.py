@@ -50,9 +50,7 @@ def test_files_as_people_save_them_give_the_same_values(tmp_path, data):
     scenario = load(tmp_path, data)
     system = scenario.system()
     assert (scenario.frequency_hz, scenario.channel.backend, system.slots) == (3.5e9, "statistical", 1000)
-    assert (system.power_w, system.radar_noise_w, system.user_noise_w) == pytest.approx(
-        (0.5, 1e-11, 1e-12), abs=0
-    )
+    assert (system.power_w, system.radar_noise_w, system.user_noise_w) == pytest.approx((0.5, 1e-11, 1e-12), abs=0)
 
 
 @pytest.mark.parametrize(
@@ -67,10 +65,7 @@ def test_files_as_people_save_them_give_the_same_values(tmp_path, data):
         (CLEAN.replace("0.5", "nan"), "bs.power_w is nan"),
         (CLEAN.replace("1e-12", "-80"), "users.0.noise_w is -80.*noise_dbm"),
         (CLEAN.replace("1000", "10.5"), "radar.slots is 10.5. Give a whole number"),
-        (
-            CLEAN.replace("statistical", "magic"),
-            "channel.backend is 'magic'.*'auto', 'raytracing' or 'statistical'",
-        ),
+        (CLEAN.replace("statistical", "magic"), "channel.backend is 'magic'.*'auto', 'raytracing' or 'statistical'"),
         (CLEAN.replace("statistical", "raytracing"), "scene.file is missing"),
         (CLEAN.replace("[[users]]", "[users]"), r"users must be a list.*\[\[users\]\]"),
         (CLEAN + "position = [1, 2]", r"users.0.position is \[1, 2\]. Give three"),
@@ -106,17 +101,13 @@ def test_overrides_displace_their_rivals_and_reach_into_lists():
 
 
 def test_cross_section_is_32_3_db_under_the_variance_and_the_papers_variance_has_no_factor():
-    assert 10 * math.log10(load_scenario("street_canyon").system().target_variance) == pytest.approx(
-        32.3, abs=0.05
-    )
+    assert 10 * math.log10(load_scenario("street_canyon").system().target_variance) == pytest.approx(32.3, abs=0.05)
     assert load_scenario("paper").system().target_variance == 1
 
 
 @pytest.mark.parametrize(("model", "floor_db"), [("swerling1", 21.14), ("steady", 13.18)])
 def test_a_detection_floor_becomes_the_snr_in_the_radar_tables(model, floor_db):
-    scenario = load_scenario(
-        "paper", {"radar.floor_pd": "90 %", "radar.floor_pfa": 1e-6, "target.fluctuation": model}
-    )
+    scenario = load_scenario("paper", {"radar.floor_pd": "90 %", "radar.floor_pfa": 1e-6, "target.fluctuation": model})
     assert scenario.system().snr_floor_db == pytest.approx(floor_db, abs=0.01)
 
 
@@ -131,7 +122,10 @@ anything = st.recursive(
     lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=4), inner, max_size=2),
     max_leaves=4,
 )
-KEYS = "seed frequency_hz bs bs.power_dbm bs.position ris.pitch_m users users.0.region radar.snr_floor_db scene.materials target.rcs_m2 design.weights channel.distance_m.bs_ris"
+KEYS = (
+    "seed frequency_hz bs bs.power_dbm bs.position ris.pitch_m users users.0.region "
+    "radar.snr_floor_db scene.materials target.rcs_m2 design.weights channel.distance_m.bs_ris"
+)
 
 
 @pytest.mark.parametrize("key", KEYS.split())

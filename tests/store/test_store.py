@@ -15,14 +15,7 @@ from twin import InputError, Result
 from twin.model import LINKS, metrics
 from twin.store.documents import plain
 
-SYSTEM = {
-    "power_w": 1,
-    "user_noise_w": 0.1,
-    "radar_noise_w": 1,
-    "target_variance": 1,
-    "slots": 16,
-    "snr_floor_db": 0,
-}
+SYSTEM = {"power_w": 1, "user_noise_w": 0.1, "radar_noise_w": 1, "target_variance": 1, "slots": 16, "snr_floor_db": 0}
 
 
 def links(draws=2, users=3, antennas=4, elements=5):
@@ -35,9 +28,7 @@ def write(path, arrays, **system):
     with h5py.File(path, "w") as file:
         for name, array in arrays.items():
             file[f"channels/{name}"] = array
-        file.create_group("system").attrs.update(
-            {k: v for k, v in (SYSTEM | system).items() if v is not None}
-        )
+        file.create_group("system").attrs.update({k: v for k, v in (SYSTEM | system).items() if v is not None})
     return path
 
 
@@ -48,11 +39,7 @@ def matlab(array):
 
 def whole(result):
     """Every value of a result, comparable with ==."""
-    return repr(
-        sorted(
-            plain(replace(result, baselines=dict(sorted(result.baselines.items()))), lossless=True).items()
-        )
-    )
+    return repr(sorted(plain(replace(result, baselines=dict(sorted(result.baselines.items()))), lossless=True).items()))
 
 
 def test_everything_written_is_read_back(tmp_path):
@@ -88,28 +75,19 @@ def test_the_layout_is_the_documented_one(small, tmp_path):
         assert SYSTEM.keys() <= file["system"].attrs.keys()
         assert "ris" in file["provenance"].attrs["scenario"]
         c, d = ({name: array[1] for name, array in file[group].items()} for group in ("channels", "design"))
-        heard = (
-            np.abs((c["bs_user"] + c["ris_user"] @ np.diag(d["reflection"]) @ c["bs_ris"]) @ d["beamformer"])
-            ** 2
-        )
+        heard = np.abs((c["bs_user"] + c["ris_user"] @ np.diag(d["reflection"]) @ c["bs_ris"]) @ d["beamformer"]) ** 2
         total = heard.sum(axis=1) + file["system"].attrs["user_noise_w"]
         assert (d["sum_rate"], d["feasible"]) == (
             pytest.approx(np.log2(total / (total - heard.diagonal())).sum()),
             True,
         )
-        assert (d["beamformer"].shape, d["receive_filter"].shape, d["reflection"].dtype) == (
-            (3, 5),
-            (15,),
-            complex,
-        )
+        assert (d["beamformer"].shape, d["receive_filter"].shape, d["reflection"].dtype) == ((3, 5), (15,), complex)
 
 
 def test_a_released_file_of_format_1_opens_whole():
     result = twin.load(DATA / "format1.h5")
     design, draw = result.designs[0], result.validation.draws[0]
-    assert metrics.assessed(result.channels[0], result.system, design).sum_rate == pytest.approx(
-        design.sum_rate
-    )
+    assert metrics.assessed(result.channels[0], result.system, design).sum_rate == pytest.approx(design.sum_rate)
     assert draw.sum_rate_analytic == pytest.approx(design.sum_rate)
     assert (result.backend, set(result.baselines), result.geometry.ris_shape) == (
         "raytracing",
@@ -117,12 +95,7 @@ def test_a_released_file_of_format_1_opens_whole():
         (2, 3),
     )
     assert all(
-        [
-            draw.loss.trials,
-            draw.users[0].bits.symbols,
-            draw.radar.roc,
-            result.channels[0].site.paths[0].line_of_sight,
-        ]
+        [draw.loss.trials, draw.users[0].bits.symbols, draw.radar.roc, result.channels[0].site.paths[0].line_of_sight]
     )
     assert twin.validate(twin.design(result), frames=40).validation.causes == result.validation.causes
 
@@ -142,12 +115,7 @@ def test_a_released_file_of_format_1_opens_whole():
 def test_files_as_people_write_them(tmp_path, draws, form):
     arrays = links(draws)
     result = twin.load(
-        write(
-            tmp_path / "c.h5",
-            {k: form(a) for k, a in arrays.items()},
-            slots=[[16.0]],
-            user_noise_w=[[0.1]] * 3,
-        )
+        write(tmp_path / "c.h5", {k: form(a) for k, a in arrays.items()}, slots=[[16.0]], user_noise_w=[[0.1]] * 3)
     )
     assert (result.backend, result.system) == ("external", unit_system(user_noise_w=(0.1,) * 3))
     for name, array in arrays.items():
@@ -156,17 +124,13 @@ def test_files_as_people_write_them(tmp_path, draws, form):
 
 def test_real_arrays_are_read(tmp_path):
     arrays = {name: np.round(9 * array.real).astype(int) for name, array in links().items()}
-    np.testing.assert_array_equal(
-        twin.load(write(tmp_path / "c.h5", arrays)).channels[1].bs_ris, arrays["bs_ris"][1]
-    )
+    np.testing.assert_array_equal(twin.load(write(tmp_path / "c.h5", arrays)).channels[1].bs_ris, arrays["bs_ris"][1])
 
 
 @given(st.tuples(*[st.integers(1, 3)] * 4), st.booleans())
 def test_matlab_files_are_read_rightly_or_refused_and_never_misread(tmp_path_factory, sizes, stated):
     arrays = links(*sizes)
-    path = write(
-        tmp_path_factory.mktemp("any") / "c.h5", {name: matlab(array) for name, array in arrays.items()}
-    )
+    path = write(tmp_path_factory.mktemp("any") / "c.h5", {name: matlab(array) for name, array in arrays.items()})
     if stated:
         with h5py.File(path, "a") as file:
             file["channels"].attrs["axes"] = "reversed"
@@ -193,38 +157,20 @@ def _replace(name, **dataset):
         (lambda f: f.attrs.create("format", "other"), "'other', not 'twin'"),
         (lambda f: f.pop("channels/bs_ris"), "/channels lacks bs_ris"),
         (lambda f: f["system"].attrs.pop("slots"), "/system lacks the attribute slots"),
-        (
-            lambda f: f["system"].attrs.create("radar_noise_w", -80),
-            "/system radar_noise_w is -80.*not decibels",
-        ),
-        (
-            lambda f: f["system"].attrs.create("user_noise_w", [1, 2]),
-            "user_noise_w has 2 values. Give 1, or 3",
-        ),
+        (lambda f: f["system"].attrs.create("radar_noise_w", -80), "/system radar_noise_w is -80.*not decibels"),
+        (lambda f: f["system"].attrs.create("user_noise_w", [1, 2]), "user_noise_w has 2 values. Give 1, or 3"),
         (lambda f: f["system"].attrs.create("power_w", "15 W"), "power_w is '15 W'"),
         (lambda f: f["system"].attrs.create("slots", np.nan), "slots is nan"),
-        (
-            _replace("channels/bs_ris", data=np.ones((2, 4, 5))),
-            r"bs_ris has shape \(2, 4, 5\), but must be D×N×M",
-        ),
+        (_replace("channels/bs_ris", data=np.ones((2, 4, 5))), r"bs_ris has shape \(2, 4, 5\), but must be D×N×M"),
         (
             _replace("channels/bs_target", data=[[1, 2, 3, 4], [1, np.inf, 3, 4]]),
             r"bs_target has NaN or infinity in draw 1 at \[1\]",
         ),
         (_replace("channels/bs_user", data="text"), "bs_user does not hold numbers"),
-        (
-            _replace("channels/bs_ris", shape=(10**6, 10**4, 64), dtype=complex, chunks=True),
-            "bs_ris declares .* GiB",
-        ),
-        (
-            _replace("channels/bs_target", shape=(2, 4), dtype=complex, external=[("other.bin", 0, 128)]),
-            "external",
-        ),
+        (_replace("channels/bs_ris", shape=(10**6, 10**4, 64), dtype=complex, chunks=True), "bs_ris declares .* GiB"),
+        (_replace("channels/bs_target", shape=(2, 4), dtype=complex, external=[("other.bin", 0, 128)]), "external"),
         (lambda f: f.__setitem__("more", h5py.ExternalLink("other.h5", "/")), "/more is an external link"),
-        (
-            lambda f: f.create_dataset("design/beamformer", data=np.ones((2, 4, 7))),
-            "/design lacks reflection",
-        ),
+        (lambda f: f.create_dataset("design/beamformer", data=np.ones((2, 4, 7))), "/design lacks reflection"),
     ],
 )
 def test_faulty_files_get_a_message_that_names_the_cause(tmp_path, change, message):
@@ -234,9 +180,7 @@ def test_faulty_files_get_a_message_that_names_the_cause(tmp_path, change, messa
         twin.load(tmp_path / "c.h5")
 
 
-@pytest.mark.parametrize(
-    ("keep", "message"), [(0, "not an HDF5 file"), (3000, "is truncated"), (-1, "is truncated")]
-)
+@pytest.mark.parametrize(("keep", "message"), [(0, "not an HDF5 file"), (3000, "is truncated"), (-1, "is truncated")])
 def test_a_truncated_file_is_named_so(tmp_path, keep, message):
     (tmp_path / "c.h5").write_bytes((DATA / "format1.h5").read_bytes()[:keep])
     with pytest.raises(InputError, match=message):
@@ -277,9 +221,7 @@ def test_a_failure_a_full_disk_or_ctrl_c_leaves_the_old_file_alone(tmp_path):
         text=True,
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (10**5, 10**5)),
     )
-    assert (full.returncode, full.stderr.count("\n"), "cannot be written" in full.stderr) == (2, 1, True), (
-        full.stderr
-    )
+    assert (full.returncode, full.stderr.count("\n"), "cannot be written" in full.stderr) == (2, 1, True), full.stderr
     with running(*command, stderr=subprocess.PIPE) as child:
         wait_until(lambda: any(part.stat().st_size > 10**5 for part in tmp_path.glob(".*.part")))
         child.terminate()

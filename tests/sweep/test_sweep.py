@@ -26,7 +26,7 @@ ris.elements = 16
 bs.antennas = 3
 users.count = 2
 [sweep]
-"radar.snr_floor_db" = [0, "18 dB"]
+"radar.snr_floor_db" = [0, "14 dB"]
 """
 
 
@@ -70,9 +70,7 @@ def test_the_summary_is_the_mean_of_the_feasible_draws_and_counts_the_rest(unbro
         assert (float(row["feasible_share"]), row["draws"]) == (len(rates) / 150, "150")
         if rates:
             expected = np.mean(rates), *stats.ttest_1samp(rates, 0).confidence_interval()
-            assert [
-                float(row[key]) for key in ("sum_rate", "sum_rate_low", "sum_rate_high")
-            ] == pytest.approx(expected)
+            assert [float(row[key]) for key in ("sum_rate", "sum_rate_low", "sum_rate_high")] == pytest.approx(expected)
         else:
             assert row["sum_rate"] == ""
 
@@ -125,16 +123,11 @@ def test_a_full_disk_stops_a_sweep_cleanly_and_it_resumes(experiment, unbroken, 
         resource.setrlimit(resource.RLIMIT_FSIZE, (400_000, 400_000))
 
     full = subprocess.run(
-        [*TWIN, "sweep", experiment, "-o", tmp_path, "--workers", "1"],
-        preexec_fn=limit,
-        capture_output=True,
-        text=True,
+        [*TWIN, "sweep", experiment, "-o", tmp_path, "--workers", "1"], preexec_fn=limit, capture_output=True, text=True
     )
-    assert (full.returncode, "cannot be written" in full.stderr, "Traceback" in full.stderr) == (
-        2,
-        True,
-        False,
-    ), full.stderr
+    assert (full.returncode, "cannot be written" in full.stderr, "Traceback" in full.stderr) == (2, True, False), (
+        full.stderr
+    )
     twin.run_sweep(experiment, tmp_path, workers=1)
     assert numbers(tmp_path) == numbers(unbroken)
 
@@ -150,19 +143,13 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_local_numbers(experiment, 
     with ExitStack() as stack:
         stack.enter_context(running(*dask, "scheduler", "--port", port, *options))
         workers = [
-            stack.enter_context(
-                running(*dask, "worker", address, "--no-nanny", "--nthreads", 1, *options, cwd="/")
-            )
+            stack.enter_context(running(*dask, "worker", address, "--no-nanny", "--nthreads", 1, *options, cwd="/"))
             for _ in range(2)
         ]
         client = stack.enter_context(distributed.Client(address, timeout=120))
         client.wait_for_workers(2)
-        sweep = stack.enter_context(
-            running(*TWIN, "sweep", experiment, "-o", tmp_path, "--scheduler", address)
-        )
-        wait_until(
-            lambda: min(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) >= 3
-        )
+        sweep = stack.enter_context(running(*TWIN, "sweep", experiment, "-o", tmp_path, "--scheduler", address))
+        wait_until(lambda: min(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) >= 3)
         workers[0].kill()
         assert not (tmp_path / "summary.csv").exists()
         assert sweep.wait(300) in (0, 3)
@@ -171,9 +158,7 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_local_numbers(experiment, 
 
 def test_a_failing_draw_is_recorded_and_the_rest_go_on(experiment, tmp_path, monkeypatch):
     draw = StatisticalSource.draw
-    monkeypatch.setattr(
-        StatisticalSource, "draw", lambda self, index: draw(self, index) if index != 1 else 1 / 0
-    )
+    monkeypatch.setattr(StatisticalSource, "draw", lambda self, index: draw(self, index) if index != 1 else 1 / 0)
     row = twin.run_sweep(experiment, tmp_path, {"draws": 4}, workers=1).rows[0]
     assert (row.draws, row.failed, row.feasible_share) == (4, 1, 0.75)
     assert {r["draw"] for r in table(tmp_path / "draws.csv") if "ZeroDivisionError" in r["remark"]} == {"1"}
@@ -198,7 +183,10 @@ def test_a_draw_that_kills_its_worker_is_found_and_the_others_finish():
 def test_traced_and_statistical_points_and_text_values(tmp_path):
     (tmp_path / "=free.obj").write_text("v -9 -9 0\nv 99 -9 0\nv -9 99 0\nf 1 2 3\n")
     (tmp_path / "room.toml").write_text(bundled("scenes")["office_crowd"].read_text())
-    text = 'scenario = "room.toml"\ndraws = 2\n[set]\nscene.rays = 1000\nris.elements = 4\n[figure]\nconvergence = true\nx_label = "$\\\\bad{$"\n'
+    text = (
+        'scenario = "room.toml"\ndraws = 2\n[set]\nscene.rays = 1000\nris.elements = '
+        '4\n[figure]\nconvergence = true\nx_label = "$\\\\bad{$"\n'
+    )
     (tmp_path / "e.toml").write_text(
         text + '[sweep]\nscene.file = ["=free.obj", "empty"]\nchannel.backend = ["Raytracing", "statistical"]'
     )

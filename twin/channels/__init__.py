@@ -26,9 +26,7 @@ class Source(Protocol):
 def open_tracer(scenario: Scenario, notes: Notes) -> "TracedSource":
     """The ray tracer on the scenario's scene. The scene's files are checked before the tracer is."""
     if scenario.scene is None:
-        raise InputError(
-            f'{scenario.source}: this needs a scene. Add [scene] with a file, or "empty" for free space.'
-        )
+        raise InputError(f'{scenario.source}: this needs a scene. Add [scene] with a file, or "empty" for free space.')
     description = describe(scenario, notes)
     from twin.channels.tracing.source import TracedSource
 

@@ -56,11 +56,7 @@ def _try(library: str | None) -> Trial:
         environment = os.environ | {"DRJIT_CACHE_DIR": kernels} | ({VARIABLE: library} if library else {})
         try:
             child = subprocess.run(
-                [sys.executable, "-P", "-c", _TRIAL],
-                env=environment,
-                capture_output=True,
-                text=True,
-                timeout=300,
+                [sys.executable, "-P", "-c", _TRIAL], env=environment, capture_output=True, text=True, timeout=300
             )
         except subprocess.TimeoutExpired:
             return Trial(library, "", "the trial of LLVM did not end")
@@ -70,9 +66,7 @@ def _try(library: str | None) -> Trial:
     if "ModuleNotFoundError" in child.stderr:
         raise DependencyError("Sionna RT is not installed. Run: pip install 'sionna-rt>=2.2,<2.3'")
     return Trial(
-        library,
-        version,
-        f"LLVM {version} aborts on its kernels" if child.returncode < 0 else "LLVM did not load",
+        library, version, f"LLVM {version} aborts on its kernels" if child.returncode < 0 else "LLVM did not load"
     )
 
 
@@ -103,7 +97,5 @@ def choose() -> Trial:
             "before Python starts, or import Sionna after twin's first trace."
         )
     if own:
-        raise DependencyError(
-            f"the ray tracer cannot run: {trials[0].problem} ({VARIABLE}={own}). Unset it. {_CURE}"
-        )
+        raise DependencyError(f"the ray tracer cannot run: {trials[0].problem} ({VARIABLE}={own}). Unset it. {_CURE}")
     raise DependencyError(f"the ray tracer cannot run: {trials[0].problem}. {_CURE}")

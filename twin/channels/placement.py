@@ -37,9 +37,7 @@ def _check(scenario: Scenario, site: Site, notes: Notes) -> None:
         text = f"{names[first]} and {names[second]} are both at {np.round(points[first], 2).tolist()}"
         if names[first] in arrays:
             raise InputError(f"{scenario.source}: {text}. Give each a position of its own.")
-        notes.add(
-            f"{text}, so they share their channels and no beam can tell them apart.", f"{first} on {second}"
-        )
+        notes.add(f"{text}, so they share their channels and no beam can tell them apart.", f"{first} on {second}")
     if scenario.ris:
         normal = np.subtract(scenario.ris.look_at or (), devices["ris"])
         for name, point in devices.items():
@@ -57,8 +55,6 @@ def place(scenario: Scenario, index: int, notes: Notes) -> Site:
         _position(user, index, generator(scenario.seed, "user position", index, number))
         for number, user in enumerate(scenario.each_user)
     ]
-    site = Site(
-        np.array(users), _position(scenario.target, index, generator(scenario.seed, "target position", index))
-    )
+    site = Site(np.array(users), _position(scenario.target, index, generator(scenario.seed, "target position", index)))
     _check(scenario, site, notes)
     return site

@@ -35,18 +35,14 @@ class StatisticalSource:
     backend = "statistical"
     digest = ""
 
-    def __init__(
-        self, scenario: Scenario, notes: Notes, reference_gain_db: float = PAPER_REFERENCE_GAIN_DB
-    ) -> None:
+    def __init__(self, scenario: Scenario, notes: Notes, reference_gain_db: float = PAPER_REFERENCE_GAIN_DB) -> None:
         self.scenario, self.notes, self.settings = scenario, notes, scenario.channel
         stated = self.settings.reference_gain_db
         self.reference_gain_db = reference_gain_db if stated is None else stated
         self.geometry = scenario.geometry()
         self.sizes = {"bs": scenario.bs.antennas, "ris": scenario.elements}
 
-    def _sight(
-        self, link: str, point: np.ndarray | None, rng: np.random.Generator
-    ) -> tuple[float, np.ndarray]:
+    def _sight(self, link: str, point: np.ndarray | None, rng: np.random.Generator) -> tuple[float, np.ndarray]:
         """The distance from the link's first-named array to its other end, and its steering vector."""
         array = link.partition("_")[0]
         if self.geometry and point is not None:
@@ -79,9 +75,7 @@ class StatisticalSource:
         scenario, rng = self.scenario, generator(self.scenario.seed, "bs_ris", index)
         if not scenario.ris:
             return np.empty((0, scenario.bs.antennas), complex)
-        bs, ris = (
-            np.array(array.position) if scenario.placed else None for array in (scenario.bs, scenario.ris)
-        )
+        bs, ris = (np.array(array.position) if scenario.placed else None for array in (scenario.bs, scenario.ris))
         (distance, departure), (_, arrival) = self._sight("bs_ris", ris, rng), self._sight("ris_bs", bs, rng)
         return self._fade("bs_ris", distance, np.outer(arrival, departure), rng)
 

@@ -26,9 +26,7 @@ class Rendering:
         height, width = self.image.shape[:2]
         local = (points - self.position) @ self.axes.T
         depth = np.where(local[..., :1] > 0, local[..., :1], np.nan)
-        return [width / 2, height / 2] - local[..., 1:] / depth * width / 2 / math.tan(
-            math.radians(self.field_deg) / 2
-        )
+        return [width / 2, height / 2] - local[..., 1:] / depth * width / 2 / math.tan(math.radians(self.field_deg) / 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,9 +68,7 @@ def summarise(geometry: Geometry, site: Site) -> list[LinkSummary]:
         arrays = [getattr(geometry, f"{name}_elements") for name in (start, end) if name in ("bs", "ris")]
         aperture = sum(float(np.linalg.norm(elements[-1] - elements[0])) for elements in arrays)
         fraunhofer = 2 * aperture**2 * (geometry.frequency_hz or 0.0) / SPEED_OF_LIGHT
-        distance = float(
-            np.linalg.norm(centres[start] - centres[end if link.user < 0 else f"user {link.user}"])
-        )
+        distance = float(np.linalg.norm(centres[start] - centres[end if link.user < 0 else f"user {link.user}"]))
         gain_db = decibels(float(np.sum(np.abs(link.gain) ** 2)))
         about = len(link.gain), link.line_of_sight, gain_db, link.delay_spread_s
         rows.append(LinkSummary(link.name, *about, distance, fraunhofer, distance < fraunhofer))

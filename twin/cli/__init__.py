@@ -2,6 +2,7 @@
 
 import signal
 import sys
+import threading
 from typing import Annotated
 
 import typer
@@ -10,9 +11,7 @@ from twin.cli import common, hardware, pipeline, setup, sweep
 from twin.errors import TwinError
 from twin.version import __version__
 
-app = typer.Typer(
-    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
-)
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
     *(pipeline.run, pipeline.channels, pipeline.design, pipeline.validate, pipeline.scene, pipeline.jensen),
     *(sweep.sweep, sweep.plot, hardware.hil, hardware.emulate, hardware.sound, hardware.surface),
@@ -35,18 +34,25 @@ def _twin(
     """A digital twin for RIS-assisted integrated sensing and communication."""
 
 
+def _interrupt_again(lost: "sys.UnraisableHookArgs") -> None:
+    """Python drops a Ctrl-C that lands in a finaliser, and h5py runs those all the time."""
+    if lost.exc_type is KeyboardInterrupt:
+        threading.Timer(0.01, signal.raise_signal, [signal.SIGTERM]).start()
+    else:
+        sys.__unraisablehook__(lost)
+
+
 def main() -> None:
     """Run the command line. What a user can mend is one message and status 2."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # a polite kill cleans up as Ctrl-C does
+    sys.unraisablehook = _interrupt_again
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
     try:
         app(prog_name="twin")
     except (TwinError, MemoryError) as error:
         text = (
-            str(error)
-            if isinstance(error, TwinError)
-            else "out of memory. Use fewer elements, draws, rays or workers."
+            str(error) if isinstance(error, TwinError) else "out of memory. Use fewer elements, draws, rays or workers."
         )
         print(f"error: {common.printable(text)}", file=sys.stderr)
         sys.exit(common.BAD_INPUT)

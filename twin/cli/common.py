@@ -22,9 +22,7 @@ from twin.store.documents import plain
 
 BAD_INPUT, FLOOR_MISSED, DISAGREEMENT = 2, 3, 4
 
-ScenarioName = Annotated[
-    str, typer.Argument(metavar="SCENARIO", help="A TOML file, or a bundled name such as paper.")
-]
+ScenarioName = Annotated[str, typer.Argument(metavar="SCENARIO", help="A TOML file, or a bundled name such as paper.")]
 ResultFile = Annotated[Path, typer.Argument(metavar="FILE.h5", help="A file that holds designs.")]
 Folder = Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="The folder to write.")]
 MaybeFolder = Annotated[
@@ -32,31 +30,20 @@ MaybeFolder = Annotated[
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document instead of tables.")]
 Seed = Annotated[int | None, typer.Option(help="The seed of every random draw.")]
-Set = Annotated[
-    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a key; may be repeated.")
-]
+Set = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a key; may be repeated.")]
 Draws = Annotated[str | None, typer.Option(metavar="D", help="The number of draws.")]
 Draw = Annotated[int, typer.Option(min=0, help="Which draw of the file to use.")]
-Workers = Annotated[
-    int | None, typer.Option(metavar="J", help="Processes to use. Default: every core, for long work.")
-]
-Solver = Annotated[
-    str | None, typer.Option(metavar="fast|paper", help="The default is fast; paper is Algorithm 1.")
-]
-Frames = Annotated[
-    str | None, typer.Option(metavar="T", help="Frames to send. Default: enough for 0.4 dB intervals.")
-]
+Workers = Annotated[int | None, typer.Option(metavar="J", help="Processes to use. Default: every core, for long work.")]
+Solver = Annotated[str | None, typer.Option(metavar="fast|paper", help="The default is fast; paper is Algorithm 1.")]
+Frames = Annotated[str | None, typer.Option(metavar="T", help="Frames to send. Default: enough for 0.4 dB intervals.")]
 Symbols = Annotated[str | None, typer.Option(metavar="NAME", help="gaussian, qpsk, 16qam or 64qam.")]
-Precision = Annotated[
-    str | None, typer.Option(metavar="DB", help="Run until every 95% interval is this narrow.")
-]
+Precision = Annotated[str | None, typer.Option(metavar="DB", help="Run until every 95% interval is this narrow.")]
 
 
 def overrides(assignments: list[str] | None, flags: dict[str, Any]) -> dict[str, Any]:
     """The `--set` values, and then the flags that were given, by scenario key."""
-    return parse_assignments(assignments or ()) | {
-        key: value for key, value in flags.items() if value is not None
-    }
+    given = (f"{key}={value}" for key, value in flags.items() if value is not None)
+    return parse_assignments([*(assignments or ()), *given])
 
 
 def printable(text: str) -> str:
@@ -126,9 +113,7 @@ def conclude(result: Result, folder: Path | None, as_json: bool) -> None:
     for index, draw in enumerate(document["draws"]):
         designs = [result.designs[index], *(baseline[index] for baseline in result.baselines.values())]
         fields = "sum_rate", "feasible", "solver", "stop_reason", "reachable_snr_db", "snr_limit_db"
-        draw["schemes"] = {
-            design.scheme: {name: getattr(design, name) for name in fields} for design in designs
-        }
+        draw["schemes"] = {design.scheme: {name: getattr(design, name) for name in fields} for design in designs}
     lines = [
         f"Verdict: {validation.verdict}. {tables.answer(validation)}",
         f"Channels: {result.backend}. Air: {validation.air}.",

@@ -16,28 +16,20 @@ from twin.stages.run import write_outputs
 from twin.stages.stored import designed, load_draw
 
 iq = typer.Typer(
-    no_args_is_help=True,
-    rich_markup_mode=None,
-    help="Export a design's samples, and analyse recordings of them.",
+    no_args_is_help=True, rich_markup_mode=None, help="Export a design's samples, and analyse recordings of them."
 )
 
 Source = Annotated[str, typer.Argument(metavar="SCENARIO|FILE.h5", help="A scenario, or a file of channels.")]
 Frames = Annotated[str | None, typer.Option(metavar="T", help="Frames in the burst. Default: 500.")]
 Oversampling = Annotated[int | None, typer.Option(help="Samples a symbol. Default: 2.")]
 Transmit = Annotated[str, typer.Option(metavar="ADDRESS", help="The stream of the antennas' samples.")]
-Receive = Annotated[
-    str, typer.Option(metavar="ADDRESS", help="The stream of the users' and then the radar's samples.")
-]
-Timeout = Annotated[
-    float, typer.Option(min=0.01, max=1e6, metavar="S", help="Give up after this many silent seconds.")
-]
+Receive = Annotated[str, typer.Option(metavar="ADDRESS", help="The stream of the users' and then the radar's samples.")]
+Timeout = Annotated[float, typer.Option(min=0.01, max=1e6, metavar="S", help="Give up after this many silent seconds.")]
 Latency = Annotated[
     int, typer.Option(min=64, max=10**7, metavar="SAMPLES", help="The most by which the reply may lag.")
 ]
 Delay = Annotated[float, typer.Option(metavar="SAMPLES", help="Delay the signal; fractions too.")]
-CarrierOffset = Annotated[
-    float, typer.Option(metavar="F", help="Shift the carrier by this many symbol rates.")
-]
+CarrierOffset = Annotated[float, typer.Option(metavar="F", help="Shift the carrier by this many symbol rates.")]
 Bits = Annotated[int | None, typer.Option(help="Quantise the received samples to this many bits.")]
 SURFACE_HELP = "The board's serial port, or the emulator's address."
 
@@ -58,7 +50,10 @@ def export(
     with common.working():
         burst, files = radio.export(file, output, frame)
     antennas, samples = burst.samples.shape
-    line = f"{antennas} streams of {samples} samples. Scale {burst.scale:.4g}, peak {burst.peak:.2f}, PAPR {burst.papr_db:.1f} dB."
+    line = (
+        f"{antennas} streams of {samples} samples. Scale {burst.scale:.4g}, peak {burst.peak:.2f}, "
+        f"PAPR {burst.papr_db:.1f} dB."
+    )
     common.show(vars(burst) | {"samples": samples, "files": files}, [line, common.wrote(files)], json)
 
 
@@ -75,9 +70,7 @@ def play(
 ) -> None:
     """Pass an export through the emulated air, and write the capture."""
     with common.working():
-        path = radio.play(
-            file, sent, output, {"delay": delay, "carrier_offset": carrier_offset, "bits": bits}, seed
-        )
+        path = radio.play(file, sent, output, {"delay": delay, "carrier_offset": carrier_offset, "bits": bits}, seed)
     common.show({"files": [path]}, [common.wrote([path])], json)
 
 
@@ -134,9 +127,7 @@ def emulate(
     source: Source,
     tx: Transmit = sockets.TRANSMIT,
     rx: Receive = sockets.RECEIVE,
-    surface: Annotated[
-        str, typer.Option(metavar="ADDRESS", help="Where to take surface patterns.")
-    ] = sockets.SURFACE,
+    surface: Annotated[str, typer.Option(metavar="ADDRESS", help="Where to take surface patterns.")] = sockets.SURFACE,
     timeout: Annotated[
         float | None, typer.Option(min=0.01, metavar="S", help="Stop after this many idle seconds.")
     ] = None,
@@ -154,9 +145,7 @@ def emulate(
     with common.working():
         result, seed = one_draw(source, common.overrides(set_, {"seed": seed}), draw)
         passed = live.serve(radio.emulator_of(result, settings, seed), tx, rx, surface, timeout)
-    common.show(
-        {"samples": passed}, [f"Timed out: nothing moved for {timeout:g} s. {passed} samples passed."], json
-    )
+    common.show({"samples": passed}, [f"Timed out: nothing moved for {timeout:g} s. {passed} samples passed."], json)
 
 
 def sound(

@@ -73,17 +73,8 @@ def channels(
     with common.working():
         loaded = load_scenario(scenario, common.overrides(set_, {"seed": seed, "channel.draws": draws}))
         header = stream_channels(loaded, output, paths=paths)
-    document = {
-        "file": output,
-        "draws": loaded.channel.draws,
-        "backend": header.backend,
-        "notes": header.notes,
-    }
-    common.show(
-        document,
-        [f"Draws: {loaded.channel.draws}. Channels: {header.backend}.", common.wrote([output])],
-        json,
-    )
+    document = {"file": output, "draws": loaded.channel.draws, "backend": header.backend, "notes": header.notes}
+    common.show(document, [f"Draws: {loaded.channel.draws}. Channels: {header.backend}.", common.wrote([output])], json)
 
 
 def design(
@@ -93,13 +84,9 @@ def design(
     scheme: Annotated[
         str | None, typer.Option(help="joint, random_ris, no_ris, communication_only or beamforming_only.")
     ] = None,
-    effort: Annotated[
-        int | None, typer.Option(help="More starts: more time for more rate. Default: 2.")
-    ] = None,
+    effort: Annotated[int | None, typer.Option(help="More starts: more time for more rate. Default: 2.")] = None,
     phase_bits: Annotated[int | None, typer.Option(help="1, 2 or 3 for a surface with few states.")] = None,
-    start: Annotated[
-        Path | None, typer.Option(metavar="EARLIER.h5", help="Also start from these designs.")
-    ] = None,
+    start: Annotated[Path | None, typer.Option(metavar="EARLIER.h5", help="Also start from these designs.")] = None,
     baselines: Annotated[
         bool, typer.Option("--baselines", help="Also design for a random surface and for none.")
     ] = False,
@@ -113,7 +100,9 @@ def design(
     with common.working():
         changes = common.overrides(set_, flags | {"design.phase_bits": phase_bits})
         done = design_file(file, output, changes, start=start, baselines=baselines, workers=workers)
-    line = f"Feasible: {done.feasible} of {done.draws} draws. Mean sum rate: {tables.number(done.mean_sum_rate)} bit/s/Hz."
+    line = (
+        f"Feasible: {done.feasible} of {done.draws} draws. Mean sum rate: {tables.number(done.mean_sum_rate)} bit/s/Hz."
+    )
     common.show({"file": output, **vars(done)}, [line, common.wrote([output])], json)
     if done.feasible < done.draws:
         raise typer.Exit(common.FLOOR_MISSED)
@@ -160,11 +149,7 @@ def validate(
 
 
 def scene(
-    scenario: ScenarioName,
-    output: Folder = Path("out"),
-    seed: Seed = None,
-    set_: Set = None,
-    json: Json = False,
+    scenario: ScenarioName, output: Folder = Path("out"), seed: Seed = None, set_: Set = None, json: Json = False
 ) -> None:
     """Show a scene's bounds, materials and links, and draw it, to help place the devices."""
     with common.working():
@@ -196,9 +181,7 @@ def jensen(
     with common.working():
         changes = common.overrides(set_, {"seed": seed})
         points, files = jensen_study(source, changes, output, slots or SLOTS, frames, radar_share)
-    verdict = overall(
-        verdict for point in points for verdict in (point.radar.verdict, point.radar.jensen_gap_verdict)
-    )
+    verdict = overall(verdict for point in points for verdict in (point.radar.verdict, point.radar.jensen_gap_verdict))
     common.show(
         {"verdict": verdict, "points": points},
         [tables.jensen(points), f"Verdict: {verdict}.", common.wrote(files)],

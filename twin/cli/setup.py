@@ -25,9 +25,7 @@ def doctor(json: Json = False) -> None:
     """Say what works on this machine, and how to mend what does not."""
     with common.working():
         findings = examine()
-    lines = [
-        f"{'ok' if f.works else 'BROKEN' if f.required else 'absent':7}{f.name}: {f.detail}" for f in findings
-    ]
+    lines = [f"{'ok' if f.works else 'BROKEN' if f.required else 'absent':7}{f.name}: {f.detail}" for f in findings]
     common.show({"findings": findings}, lines, json)
     if any(finding.required and not finding.works for finding in findings):
         raise typer.Exit(common.BAD_INPUT)

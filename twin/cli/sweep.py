@@ -28,10 +28,7 @@ def _show(summary: Summary, as_json: bool) -> None:
     if failed := sum(row.failed for row in summary.rows if row.scheme == summary.rows[0].scheme):
         note += f" {failed} draws FAILED: draws.csv says why."
     table = Table(
-        "Summary",
-        (*summary.rows[0].values, "Scheme", "Sum rate", "95% interval", "Feasible", "Draws"),
-        rows,
-        note,
+        "Summary", (*summary.rows[0].values, "Scheme", "Sum rate", "95% interval", "Feasible", "Draws"), rows, note
     )
     common.show(summary, [table, common.wrote(summary.files)], as_json)
 
@@ -61,9 +58,7 @@ def sweep(
         raise typer.Exit(common.FLOOR_MISSED)
 
 
-def plot(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A sweep's folder.")], json: Json = False
-) -> None:
+def plot(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A sweep's folder.")], json: Json = False) -> None:
     """Redraw a sweep's figures and tables from its stored draws."""
     with common.working():
         summary = redraw(folder)

@@ -44,7 +44,7 @@ def clipped_share(samples: np.ndarray) -> float:
         top = part.max(initial=0.0)
         at_top = np.count_nonzero(part >= top)
         below = np.count_nonzero(part == part.max(where=part < top, initial=-np.inf))
-        piled += at_top if top > 0 and at_top >= 10 + 2 * below else 0
+        piled += int(at_top) if top > 0 and at_top >= 10 + 2 * below else 0
     return piled / max(2 * samples.size, 1)
 
 
@@ -85,9 +85,7 @@ class _Measurer:
         gains = np.vecdot(known, heard) / np.vecdot(known, known)
         noise = np.mean(np.abs(heard - gains[:, None] * known) ** 2) / known.shape[1]
         window = int(
-            np.clip(
-                np.ceil(GAIN_SNR * noise / max(np.mean(np.abs(gains) ** 2) - noise, 1e-300)), 1, len(gains)
-            )
+            np.clip(np.ceil(GAIN_SNR * noise / max(np.mean(np.abs(gains) ** 2) - noise, 1e-300)), 1, len(gains))
         )
         if window == 1:
             return gains
@@ -103,12 +101,8 @@ class _Measurer:
         if not (found := self._find(f"user {user}", samples, samples, known)):
             return Estimate(), None
         timing = zip(found.starts, found.offsets, strict=True)
-        heard = np.array(
-            [pulse.match(samples, at, known.shape[1], self.step, offset) for at, offset in timing]
-        )
-        heard = (heard / self._gains(known[found.frames], heard, found.starts)[:, None])[
-            None, :, self.payload
-        ]
+        heard = np.array([pulse.match(samples, at, known.shape[1], self.step, offset) for at, offset in timing])
+        heard = (heard / self._gains(known[found.frames], heard, found.starts)[:, None])[None, :, self.payload]
         sent, receiver = self.waveform.slots(found.frames), UserReceiver()
         receiver.add(sent.symbols[user : user + 1], heard)
         if transmitter.qam is None or sent.labels is None or transmitter.pilots >= heard.shape[2]:
@@ -155,13 +149,12 @@ def analyse(
     if not measurer.frames:
         raise InputError(
             "no frame was found in any capture. Check that it is of this design and these frame settings, at "
-            f"{settings.oversampling} samples a symbol, with a carrier offset under {MAX_OFFSET:.0%} of the symbol rate."
+            f"{settings.oversampling} samples a symbol, "
+            f"with a carrier offset under {MAX_OFFSET:.0%} of the symbol rate."
         )
     radar = compare.radar_result(analysis, system, snr, judge)
     if radar.interval_db[1] + TOLERANCE_DB < radar.snr_floor_db:
         notes.add(f"The measured radar SNR of {radar.snr_simulated_db:.2f} dB is under the floor.")
         radar = replace(radar, floor_met=False)
     draw = compare.draw_result(min(measurer.frames), users, radar)
-    return Validation(
-        draw.verdict, (draw,), air, settings.symbols, "random", "steady", settings.seed, (), notes.texts
-    )
+    return Validation(draw.verdict, (draw,), air, settings.symbols, "random", "steady", settings.seed, (), notes.texts)

@@ -29,51 +29,32 @@ def receiver_gains(channels: Channels, system: System, oversampling: int) -> np.
     """Fixed gains, users first, that no W or φ can drive past the back-off. The radar's antennas share one."""
     bounced = np.linalg.norm(channels.bs_ris, axis=1)
     users = (np.linalg.norm(channels.bs_user, axis=1) + np.abs(channels.ris_user) @ bounced) ** 2
-    echo = (
-        system.target_variance
-        * (np.linalg.norm(channels.bs_target) + np.abs(channels.ris_target) @ bounced) ** 4
-    )
+    echo = system.target_variance * (np.linalg.norm(channels.bs_target) + np.abs(channels.ris_target) @ bounced) ** 4
     power = system.power_w / oversampling
     levels = np.append(
-        power * users + system.noise_of(channels.users),
-        [power * echo + system.radar_noise_w] * channels.antennas,
+        power * users + system.noise_of(channels.users), [power * echo + system.radar_noise_w] * channels.antennas
     )
     return BACK_OFF / np.sqrt(levels)
 
 
-def as_matrix(
-    channels: Channels, system: System, reflection: np.ndarray, oversampling: int
-) -> dict[str, object]:
+def as_matrix(channels: Channels, system: System, reflection: np.ndarray, oversampling: int) -> dict[str, object]:
     """The same air for another program: samples out = `matrix` · samples in + noise of RMS `noise`."""
     paths, gains = through(channels, reflection), receiver_gains(channels, system, oversampling)
     rows = np.vstack([paths.users, np.sqrt(system.target_variance) * np.outer(paths.target, paths.target)])
     matrix = gains[:, None] * rows / sample_scale(system.power_w, oversampling)
     noise_w = np.append(system.noise_of(channels.users), [system.radar_noise_w] * channels.antennas)
-    return {
-        "real": matrix.real.tolist(),
-        "imag": matrix.imag.tolist(),
-        "noise": (gains * np.sqrt(noise_w)).tolist(),
-    }
+    return {"real": matrix.real.tolist(), "imag": matrix.imag.tolist(), "noise": (gains * np.sqrt(noise_w)).tolist()}
 
 
 class Emulator:
     """Gives one sample out for each sample in, however the stream is cut up. The target holds still."""
 
-    def __init__(
-        self, channels: Channels, system: System, settings: RadioSettings, rng: np.random.Generator
-    ) -> None:
-        self.channels, self.system, self.settings, self.rng = (
-            replace(channels, site=None),
-            system,
-            settings,
-            rng,
-        )
+    def __init__(self, channels: Channels, system: System, settings: RadioSettings, rng: np.random.Generator) -> None:
+        self.channels, self.system, self.settings, self.rng = (replace(channels, site=None), system, settings, rng)
         self.scale = sample_scale(system.power_w, settings.oversampling)
         self.gains = receiver_gains(channels, system, settings.oversampling)[:, None]
         lags = np.arange(-_HALF, _HALF + 1) - settings.delay % 1
-        self._taps = (
-            np.sinc(lags) * np.i0(8 * np.sqrt(np.maximum(1 - (lags / (_HALF + 1)) ** 2, 0))) / np.i0(8)
-        )
+        self._taps = np.sinc(lags) * np.i0(8 * np.sqrt(np.maximum(1 - (lags / (_HALF + 1)) ** 2, 0))) / np.i0(8)
         self._held = np.zeros((channels.antennas, int(settings.delay) + 2 * _HALF), np.complex64)
         self._time = 0
         self.apply(np.ones(channels.elements, complex))
@@ -98,11 +79,7 @@ class Emulator:
             heard = (np.clip(np.round(heard.view(float) * top), -top, top - 1) / top).view(complex)
         return heard.astype(np.complex64)
 
-    def play(
-        self, samples: Complex[np.ndarray, "antennas samples"]
-    ) -> Complex[np.ndarray, "users+antennas longer"]:
+    def play(self, samples: Complex[np.ndarray, "antennas samples"]) -> Complex[np.ndarray, "users+antennas longer"]:
         """A whole burst, and enough after it for its end to come through."""
         padded = np.pad(samples, ((0, 0), (0, self._held.shape[1])))
-        return np.hstack(
-            [self.process(padded[:, at : at + 2**16]) for at in range(0, padded.shape[1], 2**16)]
-        )
+        return np.hstack([self.process(padded[:, at : at + 2**16]) for at in range(0, padded.shape[1], 2**16)])

@@ -24,9 +24,7 @@ def patterns(elements: int, rng: np.random.Generator) -> Float[np.ndarray, "patt
     return np.reshape(halves, (4 * size, elements))
 
 
-def _roots(
-    echoes: Complex[np.ndarray, "patterns antennas antennas"],
-) -> Complex[np.ndarray, "patterns antennas"]:
+def _roots(echoes: Complex[np.ndarray, "patterns antennas antennas"]) -> Complex[np.ndarray, "patterns antennas"]:
     """The h for which h hᵀ is nearest to each symmetric matrix."""
     beams = np.linalg.svd(echoes)[0][..., 0]
     return beams * np.sqrt(np.einsum("pi,pij,pj->p", beams.conj(), echoes, beams.conj()))[:, None]
@@ -97,10 +95,8 @@ def estimate(
     terms, target = np.tensordot(inverse, users, 1), _echo_terms(design, inverse, echoes)
     # An element's cascades to all the ends share its row of G. A root's noise is the echo's over about ‖h_t‖.
     weight = np.sqrt(np.mean(np.sum(np.abs(design @ target) ** 2, axis=1)))
-    rows = np.linalg.svd(np.concatenate([terms[1:], weight * target[1:, None]], axis=1), full_matrices=False)[
-        2
-    ][:, 0]
+    rows = np.linalg.svd(np.concatenate([terms[1:], weight * target[1:, None]], axis=1), full_matrices=False)[2][:, 0]
     fitted = _fit_echo(settings, rows, echoes, np.append(target[0], np.vecdot(rows, target[1:])))
     return Channels(
-        terms[0], np.vecdot(rows[:, None], terms[1:]).T, rows, *np.split(fitted, [users.shape[2]])
+        terms[0], np.vecdot(rows[:, None], terms[1:]).T, rows, fitted[: users.shape[2]], fitted[users.shape[2] :]
     )

@@ -19,9 +19,7 @@ from gnuradio import blocks, channels, gr, zeromq
 Port = tuple[Any, int]
 
 
-def connect_air(
-    graph: Any, sent: list[Port], heard: list[Port], air: dict, options: argparse.Namespace
-) -> None:
+def connect_air(graph: Any, sent: list[Port], heard: list[Port], air: dict, options: argparse.Namespace) -> None:
     """Join the M antennas' streams to the K users' and then the radar's M.
 
     With USRPs that share a clock and an oscillator, this becomes something like the lines below. They have
@@ -52,9 +50,7 @@ def connect_air(
 
 def main() -> None:
     """Run until interrupted."""
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("air", type=Path, help="air.json, from `twin iq export`")
     parser.add_argument("--tx", default="tcp://127.0.0.1:5555", help="where twin pushes its samples")
     parser.add_argument("--rx", default="tcp://127.0.0.1:5556", help="where to push the received ones")
@@ -69,9 +65,7 @@ def main() -> None:
     split, join = blocks.vector_to_streams(item, antennas), blocks.streams_to_vector(item, outputs)
     graph.connect(zeromq.pull_source(item, antennas, options.tx), split)
     graph.connect(join, zeromq.push_sink(item, outputs, options.rx))
-    connect_air(
-        graph, [(split, n) for n in range(antennas)], [(join, n) for n in range(outputs)], air, options
-    )
+    connect_air(graph, [(split, n) for n in range(antennas)], [(join, n) for n in range(outputs)], air, options)
 
     stops = {signal.SIGINT, signal.SIGTERM}
     signal.pthread_sigmask(signal.SIG_BLOCK, stops)

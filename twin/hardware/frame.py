@@ -68,17 +68,13 @@ class Waveform:
         alphabet = ValidationSettings(symbols=settings.symbols)
         self.transmitter = Transmitter(design.beamformer, self.known - PREAMBLE, alphabet)
         self.bodies = self.transmitter.draw(settings.frames, generator(settings.seed, "frames"))
-        self.preamble = Qam(2).points[
-            generator(0, "preamble").integers(4, size=(self.transmitter.streams, PREAMBLE))
-        ]
+        self.preamble = Qam(2).points[generator(0, "preamble").integers(4, size=(self.transmitter.streams, PREAMBLE))]
 
     @property
     def digest(self) -> str:
         """Changes if W or the symbols do."""
         first = np.round(1e4 * self.bodies.symbols[:, 0].copy().view(float)).astype("<i8")
-        return hashlib.sha256(
-            self.transmitter.beamformer.astype("<c16").tobytes() + first.tobytes()
-        ).hexdigest()
+        return hashlib.sha256(self.transmitter.beamformer.astype("<c16").tobytes() + first.tobytes()).hexdigest()
 
     def slots(self, frames: np.ndarray) -> Frames:
         """The L slots of these frames."""
@@ -88,7 +84,7 @@ class Waveform:
     def burst(self) -> Burst:
         """All the frames, end to end. It can be played in a loop."""
         oversampling = self.settings.oversampling
-        samples = np.zeros(
+        samples: np.ndarray = np.zeros(
             (len(self.transmitter.beamformer), self.settings.frames, self.period), np.complex64
         )
         scale = sample_scale(self.system.power_w, oversampling)
@@ -105,8 +101,7 @@ class Waveform:
         lowered = min(0.99 / (peaks.max() or 1e-30), 1.0)
         if lowered < 1:
             logger.warning(
-                "The peaks needed %.1f dB more back-off. Raise the radio's gain by that.",
-                -20 * math.log10(lowered),
+                "The peaks needed %.1f dB more back-off. Raise the radio's gain by that.", -20 * math.log10(lowered)
             )
             samples *= lowered
         return Burst(samples, scale * lowered, float(peaks.max() * lowered), 10 * math.log10(papr))

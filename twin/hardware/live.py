@@ -46,9 +46,7 @@ class Radio:
         self._owed = max(self._owed - self._parts[-1].shape[1], 0)
         return self._parts[-1].shape[1]
 
-    def exchange(
-        self, burst: Complex[np.ndarray, "antennas samples"]
-    ) -> Complex[np.ndarray, "outputs longer"]:
+    def exchange(self, burst: Complex[np.ndarray, "antennas samples"]) -> Complex[np.ndarray, "outputs longer"]:
         """Send a burst, with zeros after it to push it through the peer's buffers, and capture the reply."""
         zmq, link = require("zmq", "hardware"), self.link
         for _ in range(1000):  # what came before the burst is stale
@@ -87,9 +85,7 @@ class Radio:
                         f"that it returns {self._decode.channels} channels."
                     )
         if not np.isfinite(captured := self.captured).all():
-            raise TwinError(
-                f"the peer at {link.receive} sent NaN or infinity. It must send complex64, with tags off."
-            )
+            raise TwinError(f"the peer at {link.receive} sent NaN or infinity. It must send complex64, with tags off.")
         return captured
 
 
@@ -131,9 +127,7 @@ def serve(emulator: Emulator, transmit: str, receive: str, surface: str, idle_s:
                 control.send(_set_surface(emulator, b"".join(control.recv_multipart())))
             if pull in readable and (samples := decode(pull.recv())).size:
                 if not np.isfinite(samples).all():
-                    notes.add(
-                        "Samples that were NaN or infinite are taken as zero. Send complex64, with tags off."
-                    )
+                    notes.add("Samples that were NaN or infinite are taken as zero. Send complex64, with tags off.")
                 waiting = encode(emulator.process(np.where(np.isfinite(samples), samples, 0)))
                 passed += samples.shape[1]
             if writable:

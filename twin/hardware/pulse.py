@@ -18,9 +18,7 @@ def taps(oversampling: int, delay: float = 0.0) -> Float[np.ndarray, " taps"]:
     return pulse / np.linalg.norm(pulse)
 
 
-def shape(
-    symbols: Complex[np.ndarray, "*rows symbols"], oversampling: int
-) -> Complex[np.ndarray, "*rows samples"]:
+def shape(symbols: Complex[np.ndarray, "*rows symbols"], oversampling: int) -> Complex[np.ndarray, "*rows samples"]:
     """Samples with both tails whole: symbol i peaks at sample (SPAN + i) · oversampling."""
     from scipy.signal import upfirdn
 
@@ -29,11 +27,7 @@ def shape(
 
 
 def match(
-    samples: Complex[np.ndarray, "*rows samples"],
-    start: float,
-    count: int,
-    oversampling: int,
-    offset: float = 0.0,
+    samples: Complex[np.ndarray, "*rows samples"], start: float, count: int, oversampling: int, offset: float = 0.0
 ) -> Complex[np.ndarray, "*rows count"]:
     """Symbols whose first peaks at sample `start`, less a carrier `offset` in cycles a sample.
 
@@ -46,9 +40,7 @@ def match(
     turned[..., low - first : high - first] = samples[..., low:high]
     turned *= np.exp(-2j * np.pi * offset * times)
     pulse = taps(oversampling, start - round(start))
-    return np.einsum(
-        "...ij,j", sliding_window_view(turned, len(pulse), axis=-1)[..., ::oversampling, :], pulse
-    )
+    return np.einsum("...ij,j", sliding_window_view(turned, len(pulse), axis=-1)[..., ::oversampling, :], pulse)
 
 
 def slope(symbols: Complex[np.ndarray, "*rows symbols"]) -> Complex[np.ndarray, "*rows symbols"]:
@@ -58,7 +50,5 @@ def slope(symbols: Complex[np.ndarray, "*rows symbols"]) -> Complex[np.ndarray, 
     lags = np.arange(-SPAN, SPAN + 1)
     envelope = np.cos(np.pi * ROLL_OFF * lags) / (1 - (2 * ROLL_OFF * lags) ** 2)
     return convolve1d(
-        symbols,
-        np.divide((-1.0) ** lags * envelope, lags, out=np.zeros(len(lags)), where=lags != 0),
-        mode="constant",
+        symbols, np.divide((-1.0) ** lags * envelope, lags, out=np.zeros(len(lags)), where=lags != 0), mode="constant"
     )

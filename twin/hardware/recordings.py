@@ -48,7 +48,7 @@ def _record(stem: Path, samples: Samples, about: dict[str, Any], integers: bool)
     if integers:
         interleaved = np.clip(np.round(interleaved.view("<f4") * 32768), -32768, 32767).astype("<i2")
     data.write_bytes(interleaved.data)
-    fields = {"core:datatype": "ci16_le" if integers else "cf32_le", "core:num_channels": len(samples)}
+    fields: dict[str, Any] = {"core:datatype": "ci16_le" if integers else "cf32_le", "core:num_channels": len(samples)}
     fields |= {"core:recorder": f"twin {__version__}", "core:extensions": _EXTENSION}
     recording = sigmf.SigMFFile(
         data_file=data, global_info=fields | {k: v for k, v in about.items() if k != "core:frequency"}
@@ -73,10 +73,7 @@ def write_collection(
     sigmf = require("sigmf", "hardware")
     with _staging(folder) as scratch:
         about = about | {"core:collection": name}
-        files = [
-            _record(scratch / f"{name}{number}", row[None], about, integers)
-            for number, row in enumerate(samples)
-        ]
+        files = [_record(scratch / f"{name}{number}", row[None], about, integers) for number, row in enumerate(samples)]
         sigmf.SigMFCollection(files, base_path=scratch).tofile(scratch / name)
     return folder / f"{name}.sigmf-collection"
 
@@ -87,9 +84,7 @@ def _document(path: Path, section: str) -> dict[str, Any]:
     except (json.JSONDecodeError, RecursionError) as error:
         raise InputError(f"{path}: is not valid JSON ({error}). Write it again with a SigMF tool.") from None
     if not isinstance(document, dict) or not isinstance(document.get(section), dict):
-        raise InputError(
-            f'{path}: has no "{section}" object, so it is not SigMF. Write it again with a SigMF tool.'
-        )
+        raise InputError(f'{path}: has no "{section}" object, so it is not SigMF. Write it again with a SigMF tool.')
     return document
 
 
@@ -99,9 +94,7 @@ def twin_fields(*folders: Path) -> dict[str, Any]:
         for path in sorted(folder.glob("*.sigmf-meta")):
             if "twin:frame" in (fields := _document(path, "global")["global"]):
                 return {
-                    key: value
-                    for key, value in fields.items()
-                    if key.startswith("twin:") or key == "core:sample_rate"
+                    key: value for key, value in fields.items() if key.startswith("twin:") or key == "core:sample_rate"
                 }
     return {}
 
@@ -109,20 +102,15 @@ def twin_fields(*folders: Path) -> dict[str, Any]:
 def _check_size(path: Path) -> None:
     if not path.is_file() or not 0 < path.stat().st_size <= 8 * limits.RECORDING_SAMPLES:
         raise InputError(
-            f"{path}: is missing, empty, or past the limit of {8 * limits.RECORDING_SAMPLES // 2**30} GiB. Record it again."
+            f"{path}: is missing, empty, or past the limit of {8 * limits.RECORDING_SAMPLES // 2**30} "
+            "GiB. Record it again."
         )
 
 
 def _read_sigmf(path: Path) -> Samples:
-    sigmf, document, data = (
-        require("sigmf", "hardware"),
-        _document(path, "global"),
-        path.with_suffix(".sigmf-data"),
-    )
+    sigmf, document, data = (require("sigmf", "hardware"), _document(path, "global"), path.with_suffix(".sigmf-data"))
     if not str(datatype := document["global"].get("core:datatype")).startswith("c"):
-        raise InputError(
-            f"{path}: core:datatype is {datatype!r}. Record complex samples: cf32_le or ci16_le."
-        )
+        raise InputError(f"{path}: core:datatype is {datatype!r}. Record complex samples: cf32_le or ci16_le.")
     _check_size(data)
     try:
         with warnings.catch_warnings():
@@ -172,13 +160,9 @@ def read(path: Path, channels: int) -> Samples:
         values = np.fromfile(path, kind, path.stat().st_size // (2 * channels * kind.itemsize) * 2 * channels)
         samples = values.astype(np.float32, copy=False).view(np.complex64).reshape(-1, channels).T
     if len(samples) != channels:
-        raise InputError(
-            f"{path}: has {len(samples)} channels, and {channels} are needed. Check core:num_channels."
-        )
+        raise InputError(f"{path}: has {len(samples)} channels, and {channels} are needed. Check core:num_channels.")
     if not samples.size or not np.isfinite(samples).all():
-        raise InputError(
-            f"{path}: holds no samples, or NaN or infinity. Check its sample type, or record it again."
-        )
+        raise InputError(f"{path}: holds no samples, or NaN or infinity. Check its sample type, or record it again.")
     return samples
 
 
@@ -190,11 +174,7 @@ def _roles(folder: Path) -> dict[tuple[str, int | None], Path]:
     members = {member for path in paths if path.suffix == ".sigmf-collection" for member in _members(path)}
     for path in paths:
         named = _ROLE.fullmatch(path.stem)
-        if (
-            named
-            and path not in members
-            and path.suffix.lower() in (".sigmf-meta", ".sigmf-collection", *_RAW)
-        ):
+        if named and path not in members and path.suffix.lower() in (".sigmf-meta", ".sigmf-collection", *_RAW):
             role = (named[1] or named[2]).lower(), None if named[3] is None else int(named[3])
             if roles.setdefault(role, path) != path:
                 raise InputError(f"{folder}: both {roles[role].name} and {path.name} are there. Keep one.")
@@ -211,17 +191,12 @@ def read_captures(folder: Path, users: int, antennas: int) -> Captures:
     roles = _roles(folder)
     if not roles:
         raise InputError(
-            f"{folder}: has no captures. Name them user0 to user{users - 1} and radar (or radar0 to radar{antennas - 1}), "
+            f"{folder}: has no captures. Name them user0 to user{users - 1} and radar (or radar0 to "
+            f"radar{antennas - 1}), "
             f"as SigMF or as raw files ending in {', '.join(_RAW)}."
         )
-    for whole, parts in (
-        ("capture", ("users", "user", "radar")),
-        ("users", ("user",)),
-        ("radar", ("radar",)),
-    ):
-        rival = next(
-            (path for role, path in roles.items() if role[0] in parts and role != (whole, None)), None
-        )
+    for whole, parts in (("capture", ("users", "user", "radar")), ("users", ("user",)), ("radar", ("radar",))):
+        rival = next((path for role, path in roles.items() if role[0] in parts and role != (whole, None)), None)
         if (whole, None) in roles and rival:
             raise InputError(f"{folder}: {roles[whole, None].name} already covers {rival.name}. Keep one.")
     for (name, number), path in roles.items():
@@ -230,9 +205,7 @@ def read_captures(folder: Path, users: int, antennas: int) -> Captures:
     if ("capture", None) in roles:
         return split(read(roles["capture", None], users + antennas), users)
     heard = {
-        number: read(path, 1)[0]
-        for (name, number), path in roles.items()
-        if name == "user" and number is not None
+        number: read(path, 1)[0] for (name, number), path in roles.items() if name == "user" and number is not None
     }
     if ("users", None) in roles:
         heard = dict(enumerate(read(roles["users", None], users)))
@@ -241,6 +214,4 @@ def read_captures(folder: Path, users: int, antennas: int) -> Captures:
     missing = [f"radar{number}" for number in range(antennas) if ("radar", number) not in roles]
     if 0 < len(missing) < antennas:
         raise InputError(f"{folder}: lacks {', '.join(missing)}. The filter needs all {antennas} antennas.")
-    return Captures(
-        heard, None if missing else _stack([read(roles["radar", number], 1) for number in range(antennas)])
-    )
+    return Captures(heard, None if missing else _stack([read(roles["radar", number], 1) for number in range(antennas)]))

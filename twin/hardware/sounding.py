@@ -24,16 +24,12 @@ Exchange = Callable[[Complex[np.ndarray, "antennas samples"]], Complex[np.ndarra
 class _Probe:
     """One burst of pilots, and the response that its capture shows."""
 
-    def __init__(
-        self, antennas: int, pilots: int, power_w: float, oversampling: int, rng: np.random.Generator
-    ) -> None:
+    def __init__(self, antennas: int, pilots: int, power_w: float, oversampling: int, rng: np.random.Generator) -> None:
         if not 2 * antennas <= pilots <= 2**20 // antennas:
             raise InputError(
                 f"--pilots is {pilots}. {antennas} antennas need from {2 * antennas} to {2**20 // antennas}."
             )
-        tones = np.exp(
-            2j * np.pi * np.outer(np.arange(antennas) * (pilots // antennas), np.arange(pilots)) / pilots
-        )
+        tones = np.exp(2j * np.pi * np.outer(np.arange(antennas) * (pilots // antennas), np.arange(pilots)) / pilots)
         self.pilots = np.sqrt(power_w / antennas) * tones * Qam(2).points[rng.integers(4, size=pilots)]
         self.energy, self.step = power_w / antennas * pilots, oversampling
         self.burst = sample_scale(power_w, oversampling) * pulse.shape(self.pilots, oversampling)
@@ -54,9 +50,7 @@ class _Probe:
         scores = np.sum([np.sum(np.abs(fft.ifft(heard * row)) ** 2, axis=0) for row in sent], axis=0)
         coarse = int(np.argmax(scores[: samples.shape[1]])) + pulse.SPAN * self.step
         best = minimize_scalar(
-            lambda shift: np.log(self._fit(samples, coarse + shift)[1]).sum(),
-            bounds=(-1, 1),
-            options={"xatol": 2e-4},
+            lambda shift: np.log(self._fit(samples, coarse + shift)[1]).sum(), bounds=(-1, 1), options={"xatol": 2e-4}
         )
         return self._fit(samples, coarse + best.x)
 
@@ -75,10 +69,7 @@ def sound(
     """Estimate the links of (users, antennas, elements), scaled so that the system's noise levels apply."""
     users, antennas, elements = sizes
     rng = generator(seed, "sounding")
-    probe, settings = (
-        _Probe(antennas, pilots, system.power_w, oversampling, rng),
-        estimation.patterns(elements, rng),
-    )
+    probe, settings = (_Probe(antennas, pilots, system.power_w, oversampling, rng), estimation.patterns(elements, rng))
     measured = []
     with one_thread(), track("Sounding", len(settings) + 1) as advance:
         for setting in (*settings, settings[0]):
@@ -89,9 +80,7 @@ def sound(
             np.array([response for response, _ in measured]),
             np.mean([level for _, level in measured], axis=0),
         )
-        noise[users:] = noise[
-            users:
-        ].mean()  # scaling the radar's antennas apart would break the echo's symmetry
+        noise[users:] = noise[users:].mean()  # scaling the radar's antennas apart would break the echo's symmetry
         responses /= np.sqrt(noise)[:, None]
         strength = np.mean(np.abs(responses) ** 2, axis=(0, 2)) * probe.energy
         if strength.max() < 2 + 20 / antennas:
@@ -107,14 +96,7 @@ def sound(
                 "The echo was barely above the noise in the sounding, so the target's links are rough. Raise --pilots."
             )
         found = estimation.estimate(settings, responses[:-1, :users], responses[:-1, users:])
-    level, echo = (
-        np.sqrt(system.noise_of(users))[:, None],
-        (system.radar_noise_w / system.target_variance) ** 0.25,
-    )
+    level, echo = (np.sqrt(system.noise_of(users))[:, None], (system.radar_noise_w / system.target_variance) ** 0.25)
     return Channels(
-        level * found.bs_user,
-        level * found.ris_user,
-        found.bs_ris,
-        echo * found.bs_target,
-        echo * found.ris_target,
+        level * found.bs_user, level * found.ris_user, found.bs_ris, echo * found.bs_target, echo * found.ris_target
     )

@@ -37,9 +37,7 @@ def write_pattern(path: Path, reflection: Reflection, columns: int, phase_bits: 
             round(size, 9),
             round(phase / 360 * 2**phase_bits) if phase_bits else "",
         )
-        for element, (phase, size) in enumerate(
-            zip(phases.tolist(), np.abs(reflection).tolist(), strict=True)
-        )
+        for element, (phase, size) in enumerate(zip(phases.tolist(), np.abs(reflection).tolist(), strict=True))
     ]
     write_csv(path, [("element", "row", "column", "phase_deg", "magnitude", "state"), *rows])
 
@@ -91,9 +89,7 @@ class OpenSourceRis:
     def apply(self, reflection: Reflection) -> None:
         """Set the pattern and read it back, trying twice."""
         if len(reflection) != self.ELEMENTS or not np.allclose(reflection**2, 1, atol=1e-5):
-            raise InputError(
-                "the board has 16 × 16 elements of one bit. Design for that, with design.phase_bits = 1."
-            )
+            raise InputError("the board has 16 × 16 elements of one bit. Design for that, with design.phase_bits = 1.")
         digits = np.packbits(reflection.real < 0).tobytes().hex().upper()
         try:
             for _ in range(2):

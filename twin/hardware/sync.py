@@ -58,9 +58,7 @@ class Search:
 
         step, rows = self.oversampling, -(-len(samples) // self.period)
         padded = np.pad(samples, (0, rows * self.period - len(samples) + (PREAMBLE - 1) * step))
-        matched = oaconvolve(
-            padded / (np.abs(padded).max() or 1.0), pulse.taps(step).astype(np.float32), "same"
-        )
+        matched = oaconvolve(padded / (np.abs(padded).max() or 1.0), pulse.taps(step).astype(np.float32), "same")
         comb = np.zeros((PREAMBLE - 1) * step + 1, np.complex64)
         comb[::step] = 1
         local = oaconvolve(np.abs(matched).astype(float) ** 2, comb.real.astype(float), "valid")
@@ -74,7 +72,7 @@ class Search:
 
     def _blocks(self, samples: np.ndarray) -> list[tuple[int, int, float]]:
         """(first sample, frames, offset in symbol rates) of each block with a preamble in it."""
-        scores, size, blocks = self._scores(samples), 1, []
+        scores, size, blocks = self._scores(samples), 1, list[tuple[int, int, float]]()
         rows = scores.shape[1]
         while True:
             firsts = np.arange(0, rows, size)
@@ -84,9 +82,7 @@ class Search:
             offsets, places = np.divmod(flat.argmax(axis=1), self.period)
             found = zip(firsts * self.period + places, counts, _OFFSETS[offsets], margins, strict=True)
             blocks = [
-                (int(start), int(count), float(offset))
-                for start, count, offset, margin in found
-                if margin > 1
+                (int(start), int(count), float(offset)) for start, count, offset, margin in found if margin > 1
             ] or blocks
             if size >= rows or margins.max() > 3:
                 return blocks
@@ -94,18 +90,14 @@ class Search:
 
     def _read(self, samples: np.ndarray, start: float, count: int, offset: float) -> np.ndarray:
         starts = start + self.period * np.arange(count)
-        return np.array(
-            [pulse.match(samples, at, self.known.shape[1], self.oversampling, offset) for at in starts]
-        )
+        return np.array([pulse.match(samples, at, self.known.shape[1], self.oversampling, offset) for at in starts])
 
     def _anchor(self, samples: np.ndarray, start: float, count: int, coarse: float) -> _Anchor | None:
         step, length, total = self.oversampling, self.known.shape[1], len(self.known)
         time = np.arange(length) - (length - 1) / 2
         heard = self._read(samples, start, count, coarse / step)
         trials = np.linspace(-1, 1, 41) / (2 * PREAMBLE)
-        tones = (heard * self.known[0].conj())[:, :PREAMBLE] @ np.exp(
-            -2j * np.pi * np.outer(time[:PREAMBLE], trials)
-        )
+        tones = (heard * self.known[0].conj())[:, :PREAMBLE] @ np.exp(-2j * np.pi * np.outer(time[:PREAMBLE], trials))
         fine = trials[np.argmax(np.sum(np.abs(tones) ** 2, axis=0))]
         bodies = (heard * np.exp(-2j * np.pi * fine * time))[:, PREAMBLE:]
         fits = np.abs(bodies.conj() @ self.known[:, PREAMBLE:].T) ** 2 / np.mean(np.abs(self.known[0]) ** 2)
@@ -126,21 +118,22 @@ class Search:
             )
             start, offset = start - step * float(np.clip(late, -0.3, 0.3)), offset + turn / step
         return _Anchor(
-            frame,
-            start,
-            count,
-            offset,
-            float(np.sum(np.abs(gains) ** 2) / np.mean(np.abs(rest) ** 2 + 1e-300)),
+            frame, start, count, offset, float(np.sum(np.abs(gains) ** 2) / np.mean(np.abs(rest) ** 2 + 1e-300))
         )
 
     def _runs(self, anchors: list[_Anchor]) -> list[list[_Anchor]]:
+        gaps = np.diff([anchor.start for anchor in anchors])
+        counts = np.maximum(np.round(gaps / self.period), 1)
+        slips = gaps - counts * self.period
+        drift = (
+            np.clip(np.median(slips / counts), -MAX_DRIFT * self.period, MAX_DRIFT * self.period)
+            if len(gaps) > 3
+            else 0.0
+        )
         runs = [anchors[:1]]
-        for earlier, later in pairwise(anchors):
-            gap = later.start - earlier.start
-            frames = round(gap / self.period)
-            in_step = abs(gap - frames * self.period) < 0.2 * self.oversampling + MAX_DRIFT * min(
-                gap, 4 * self.period
-            )
+        for (earlier, later), frames, slip in zip(pairwise(anchors), counts, slips - drift * counts, strict=True):
+            error = 0.4 * np.sqrt((1 / earlier.weight + 1 / later.weight) / self.known.shape[1])  # in symbols
+            in_step = abs(slip) < (0.05 + 8 * error) * self.oversampling + (len(gaps) <= 3) * MAX_DRIFT * self.period
             if in_step and (later.frame - earlier.frame - frames) % len(self.known) == 0:
                 runs[-1].append(later)
             else:
@@ -149,9 +142,7 @@ class Search:
 
     def _frames_of(self, run: list[_Anchor], length: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         total, weights = len(self.known), np.array([anchor.weight for anchor in run])
-        numbers = run[0].frame + np.array(
-            [round((anchor.start - run[0].start) / self.period) for anchor in run]
-        )
+        numbers = run[0].frame + np.array([round((anchor.start - run[0].start) / self.period) for anchor in run])
         middles = numbers + np.array([anchor.count - 1 for anchor in run]) / 2
         slips = np.array([anchor.start for anchor in run]) - numbers * self.period
         line = np.polyfit(middles, slips, int(len(run) > 4), w=np.sqrt(weights / weights.max()))
@@ -173,9 +164,7 @@ class Search:
         parts = [self._frames_of(run, len(samples)) for run in kept if run]
         frames, starts, offsets = map(np.concatenate, zip((np.empty(0, int), [], []), *parts, strict=True))
         once = np.sort(np.unique(frames, return_index=True)[1])
-        return Found(
-            frames[once], starts[once], offsets[once], tuple(round(run[0].start) for run in runs[1:])
-        )
+        return Found(frames[once], starts[once], offsets[once], tuple(round(run[0].start) for run in runs[1:]))
 
     def find(self, samples: Complex[np.ndarray, " samples"]) -> Found:
         """Each frame at most once. A long capture is searched a stretch at a time, up to the first full burst."""

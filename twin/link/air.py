@@ -36,36 +36,27 @@ def through(channels: Channels, reflection: Complex[np.ndarray, " elements"]) ->
     """What each end gets from a unit sample on each antenna: the direct wave, plus the surface's."""
     reradiated = reflection[:, None] * channels.bs_ris
     return Paths(
-        channels.bs_user + channels.ris_user @ reradiated,
-        channels.bs_target + channels.ris_target @ reradiated,
+        channels.bs_user + channels.ris_user @ reradiated, channels.bs_target + channels.ris_target @ reradiated
     )
 
 
 class SimulatedAir:
     """`leak` is any coupling of the antennas to themselves that is not the target's."""
 
-    def __init__(
-        self, paths: Paths, system: System, leak: Complex[np.ndarray, "antennas antennas"] | None = None
-    ):
+    def __init__(self, paths: Paths, system: System, leak: Complex[np.ndarray, "antennas antennas"] | None = None):
         self.paths, self.system, self.leak = paths, system, leak
         self.user_noise_w = system.noise_of(paths.users.shape[-2])[:, None, None]
 
     def _propagate(self, samples: np.ndarray, amplitude: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         users, target = self.paths.users, self.paths.target
         if target.ndim == 1:
-            return mix(users, samples), target[:, None, None] * (
-                amplitude[:, None] * mix(target[None], samples)
-            )
+            return mix(users, samples), target[:, None, None] * (amplitude[:, None] * mix(target[None], samples))
         bins = np.fft.fft(samples)  # a frame is taken to have a cyclic prefix as long as the echoes
         echo = target.T[:, None] * (amplitude[:, None] * np.einsum("lm,mfl->fl", target, bins))
         return np.fft.ifft(np.einsum("lkm,mfl->kfl", users, bins)), np.fft.ifft(echo)
 
     def send(
-        self,
-        samples: Complex[np.ndarray, "antennas frames slots"],
-        rng: np.random.Generator,
-        *,
-        still: bool = False,
+        self, samples: Complex[np.ndarray, "antennas frames slots"], rng: np.random.Generator, *, still: bool = False
     ) -> tuple[Complex[np.ndarray, "users frames slots"], Echoes]:
         """What the users and the radar receive. A `still` target has α = σ_t in every frame."""
         amplitude = np.ones(samples.shape[1], complex) if still else complex_normal(rng, samples.shape[1])

@@ -35,9 +35,7 @@ class CodedLink:
         self.length = data_slots // self.words * qam.bits
         self.information = int(np.ceil(self.length * rate))
         if self.information < 12:
-            raise InputError(
-                f"a code word needs 12 bits, and {data_slots} data slots hold too few. Add radar.slots."
-            )
+            raise InputError(f"a code word needs 12 bits, and {data_slots} data slots hold too few. Add radar.slots.")
         self._encode, self._decode = _codec(self.information, self.length, qam.bits)
         self.qam, self.users, self.frames_left, self.blocks = qam, users, frames, 0
         self.block_errors = np.zeros(users, int)
@@ -47,9 +45,7 @@ class CodedLink:
         """Labels for as many of the next frames as are still to be coded."""
         frames = min(frames, self.frames_left)
         self.frames_left -= frames
-        self._sent = rng.integers(2, size=(self.users, frames, self.words, self.information)).astype(
-            np.float32
-        )
+        self._sent = rng.integers(2, size=(self.users, frames, self.words, self.information)).astype(np.float32)
         if not frames:
             return None
         bits = self._encode(self._sent).numpy().reshape(self.users, frames, -1, self.qam.bits)
@@ -64,7 +60,5 @@ class CodedLink:
             slots = self.words * self.length // self.qam.bits
             logits = self.qam.logits(equalised[:, :frames, :slots], noise[:, :frames])
             decoded = self._decode(logits.reshape(-1, self.length).astype(np.float32)).numpy()
-            self.block_errors += (
-                (decoded.reshape(self._sent.shape) != self._sent).any(axis=3).sum(axis=(1, 2))
-            )
+            self.block_errors += (decoded.reshape(self._sent.shape) != self._sent).any(axis=3).sum(axis=(1, 2))
             self.blocks += frames * self.words

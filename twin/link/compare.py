@@ -9,17 +9,7 @@ import numpy as np
 from twin.link.bits import BitReceiver
 from twin.link.coding import CodedLink
 from twin.link.receivers import RadarReceiver
-from twin.link.results import (
-    Bits,
-    Coded,
-    DrawResult,
-    Interval,
-    RadarResult,
-    RocPoint,
-    Share,
-    UserResult,
-    Verdict,
-)
+from twin.link.results import Bits, Coded, DrawResult, Interval, RadarResult, RocPoint, Share, UserResult, Verdict
 from twin.link.statistics import Estimate, binomial_interval
 from twin.link.symbols import fourth_moment
 from twin.model import Channels, Design, System, metrics
@@ -45,22 +35,14 @@ def width_db(estimate: Estimate, offset: float = 0.0) -> float:
     """How wide the 95% interval of `offset` + the estimate is; zero where that is negligible."""
     low, high = estimate.interval()
     return (
-        0.0
-        if offset + high < NEGLIGIBLE and not low * 2 > high
-        else decibels(offset + high) - decibels(offset + low)
+        0.0 if offset + high < NEGLIGIBLE and not low * 2 > high else decibels(offset + high) - decibels(offset + low)
     )
 
 
 def overall(verdicts: Iterable[Verdict | None]) -> Verdict:
     """The worst of some verdicts. With none, nothing has been shown."""
     found = set(verdicts) - {None}
-    return (
-        "inconsistent"
-        if "inconsistent" in found
-        else "consistent"
-        if found == {"consistent"}
-        else "inconclusive"
-    )
+    return "inconsistent" if "inconsistent" in found else "consistent" if found == {"consistent"} else "inconclusive"
 
 
 @dataclass(frozen=True)
@@ -92,9 +74,7 @@ class Analysis:
     floor_db: float
 
     @classmethod
-    def of(
-        cls, channels: Channels, system: System, design: Design, settings: ValidationSettings
-    ) -> "Analysis":
+    def of(cls, channels: Channels, system: System, design: Design, settings: ValidationSettings) -> "Analysis":
         """Evaluate W, φ and u as they are."""
         given = channels, system, design.beamformer, design.reflection
         orthogonal = settings.radar_waveform == "orthogonal"
@@ -102,9 +82,7 @@ class Analysis:
             *given, design.receive_filter, fourth_moment(settings.symbols), orthogonal=orthogonal
         )
         floor_db = metrics.floor_db(system, design)
-        return cls(
-            metrics.sinr(*given), metrics.radar_snr_bound(*given, design.receive_filter), exact, floor_db
-        )
+        return cls(metrics.sinr(*given), metrics.radar_snr_bound(*given, design.receive_filter), exact, floor_db)
 
     @property
     def spread(self) -> float:
@@ -156,20 +134,14 @@ def user_result(
 
 
 def radar_result(
-    analysis: Analysis,
-    system: System,
-    snr: Estimate | None,
-    judge: Judge,
-    receiver: RadarReceiver | None = None,
+    analysis: Analysis, system: System, snr: Estimate | None, judge: Judge, receiver: RadarReceiver | None = None
 ) -> RadarResult:
     """The radar's rows. A `receiver` that saw noise-free echoes adds the gap and the detector, first at its Pfa."""
     spread = receiver.spread() if receiver and math.isfinite(analysis.spread) else None
     points = []
     if receiver:
         frames = receiver.powers.frames
-        for pfa, hits, alarms in zip(
-            receiver.pfas.tolist(), receiver.detections, receiver.false_alarms, strict=True
-        ):
+        for pfa, hits, alarms in zip(receiver.pfas.tolist(), receiver.detections, receiver.false_alarms, strict=True):
             theory = detection_probability(analysis.bound, pfa, system.fluctuation, analysis.spread)
             points.append(RocPoint(_share(alarms, frames, pfa), _share(hits, frames, theory)))
     return RadarResult(

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from jaxtyping import Complex
@@ -96,28 +97,21 @@ def measure_loss(
     def run(air: SimulatedAir) -> Bench:
         return Bench(design, air, settings, generator(seed, "frames")).send(frames)
 
-    ratios, counts, bit_errors, block_errors = [], [], [], []
+    ratios, counts, bit_errors, block_errors = [], [], list[Any](), list[Any]()
     with track("Impaired trials", trials + 1) as advance:
-        ideal = _ratios(
-            run(SimulatedAir(through(channels, design.reflection), as_simulated(system, settings)))
-        )
+        ideal = _ratios(run(SimulatedAir(through(channels, design.reflection), as_simulated(system, settings))))
         for trial in range(trials):
             advance(1)
             bench = run(impaired_air(design, around, impairments, generator(seed, "trial", trial)))
             ratios.append(_ratios(bench))
             counts.append((bench.radar.detections[0], bench.radar.false_alarms[0]))
-            bit_errors.append(
-                bench.bits.bit_errors / (bench.bits.symbols * bench.bits.qam.bits) if bench.bits else []
-            )
+            bit_errors.append(bench.bits.bit_errors / (bench.bits.symbols * bench.bits.qam.bits) if bench.bits else [])
             block_errors.append(bench.coded.block_errors / bench.coded.blocks if bench.coded else [])
     promised = np.append(analysis.sinr, analysis.bound)
     # Where the ideal air gives next to nothing there is no luck to cancel, and the measurement stands alone.
     paired = (ideal > promised / 4) & (ideal < promised * 4)
     kept = np.array(ratios) * np.divide(promised, ideal, out=np.ones_like(ideal), where=paired)
-    rates, held = (
-        np.log2(1 + kept[:, :-1]).sum(axis=1),
-        [analysis.meets_floor(bound) for bound in kept[:, -1]],
-    )
+    rates, held = (np.log2(1 + kept[:, :-1]).sum(axis=1), [analysis.meets_floor(bound) for bound in kept[:, -1]])
     losses, (pd, pfa) = np.log2(1 + analysis.sinr).sum() - rates, np.mean(counts, axis=0) / frames
     return Loss(
         trials=trials,

@@ -30,16 +30,10 @@ def with_radar_share(channels: Channels, design: Design, share: float) -> Design
     """The design with a share of its power moved to radar streams aimed at the target, and u redone."""
     target = channels.to_target(design.reflection)
     aimed = np.zeros_like(design.beamformer)
-    aimed[:, channels.users :] = target.conj()[:, None] / (
-        np.linalg.norm(target) * np.sqrt(channels.antennas) or 1.0
-    )
-    beamformer = (
-        np.sqrt(1 - share) * design.beamformer + np.sqrt(share) * np.linalg.norm(design.beamformer) * aimed
-    )
+    aimed[:, channels.users :] = target.conj()[:, None] / (np.linalg.norm(target) * np.sqrt(channels.antennas) or 1.0)
+    beamformer = np.sqrt(1 - share) * design.beamformer + np.sqrt(share) * np.linalg.norm(design.beamformer) * aimed
     return replace(
-        design,
-        beamformer=beamformer,
-        receive_filter=metrics.best_filter(channels, beamformer, design.reflection),
+        design, beamformer=beamformer, receive_filter=metrics.best_filter(channels, beamformer, design.reflection)
     )
 
 
@@ -58,9 +52,7 @@ def study(
                 {"frames": count, "symbols": symbols, "radar_waveform": waveform}
             )
             rng = generator(seed, "jensen", number)
-            result = simulate(
-                channels, replace(system, slots=length), design, settings, rng, draws=len(cases)
-            )
+            result = simulate(channels, replace(system, slots=length), design, settings, rng, draws=len(cases))
             points.append(JensenPoint(symbols, waveform, length, result.radar))
             advance(1)
     return points

@@ -38,14 +38,11 @@ class UserReceiver:
             real: np.ndarray, imag: np.ndarray, sent: np.ndarray, rest: np.ndarray, count: np.ndarray
         ) -> np.ndarray:
             correction = (real + 1j * imag) / sent
-            return np.abs(self._guess + correction) / np.sqrt(
-                (rest - sent * np.abs(correction) ** 2) / (count - 1)
-            )
+            return np.abs(self._guess + correction) / np.sqrt((rest - sent * np.abs(correction) ** 2) / (count - 1))
 
         sizes, errors, freedom = self.tally.jackknife(root)
         return [
-            Estimate(float(size**2), float(error), freedom, True)
-            for size, error in zip(sizes, errors, strict=True)
+            Estimate(float(size**2), float(error), freedom, True) for size, error in zip(sizes, errors, strict=True)
         ]
 
 

@@ -32,23 +32,17 @@ FIRST_LOOK = 500
 class Bench:
     """One design's transmitter and receivers around one air."""
 
-    def __init__(
-        self, design: Design, air: SimulatedAir, settings: ValidationSettings, rng: np.random.Generator
-    ):
+    def __init__(self, design: Design, air: SimulatedAir, settings: ValidationSettings, rng: np.random.Generator):
         self.air, self.rng, self.frames = air, rng, 0
         self.transmitter = transmitter = Transmitter(design.beamformer, air.system.slots, settings)
         self.users = UserReceiver()
         pfas = settings.pfa or DEFAULT_PFA, *ROC_PFAS
-        self.radar = RadarReceiver(
-            design.receive_filter, len(design.beamformer), air.system.radar_noise_w, pfas
-        )
+        self.radar = RadarReceiver(design.receive_filter, len(design.beamformer), air.system.radar_noise_w, pfas)
         qam, data_slots = transmitter.qam, transmitter.slots - transmitter.pilots
         self.bits = BitReceiver(qam, transmitter.users, transmitter.pilots) if qam and data_slots else None
         self.coded = None
         if qam and settings.code_rate:
-            self.coded = CodedLink(
-                qam, transmitter.users, data_slots, settings.code_rate, settings.coded_frames
-            )
+            self.coded = CodedLink(qam, transmitter.users, data_slots, settings.code_rate, settings.coded_frames)
 
     def send(self, frames: int) -> "Bench":
         """Send and measure this many more frames."""
@@ -57,9 +51,7 @@ class Bench:
         with one_thread(), track("Simulating", frames) as advance:
             for done in range(0, frames, batch):
                 count = min(batch, frames - done)
-                sent = transmitter.draw(
-                    count, self.rng, self.coded.payload(count, self.rng) if self.coded else None
-                )
+                sent = transmitter.draw(count, self.rng, self.coded.payload(count, self.rng) if self.coded else None)
                 heard, echoes = self.air.send(transmitter.samples(sent), self.rng)
                 self.users.add(sent.symbols[: transmitter.users], heard)
                 self.radar.add(sent.symbols, echoes)
@@ -112,9 +104,7 @@ def simulate(
         bench.send(settings.frames)
     elif design.receive_filter.any():
         precision_db = settings.precision_db or DEFAULT_PRECISION_DB
-        bench.send_until(
-            precision_db, frame_limit(settings, system.slots), gap=math.isfinite(analysis.spread)
-        )
+        bench.send_until(precision_db, frame_limit(settings, system.slots), gap=math.isfinite(analysis.spread))
     else:  # a zero filter has no SNR to pin down
         bench.send(FIRST_LOOK)
     users = []

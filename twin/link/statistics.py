@@ -31,9 +31,7 @@ class Estimate:
         score = float(special.stdtrit(self.freedom, 1 - risk / 2))
         if self.rician:
             size, low = math.sqrt(self.value), max(math.sqrt(self.value) - score * self.error, 0.0)
-            if (
-                0 < low < 30 * self.error
-            ):  # noise alone has a size too, so near zero the normal law is too bold
+            if 0 < low < 30 * self.error:  # noise alone has a size too, so near zero the normal law is too bold
                 error = self.error * score / float(special.ndtri(1 - risk / 2))
                 seen = (size / error) ** 2
                 low = (

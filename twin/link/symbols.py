@@ -43,19 +43,12 @@ class Qam:
         )
         return real << (self.bits // 2) | imaginary
 
-    def logits(
-        self, samples: Complex[np.ndarray, "*shape"], noise: np.ndarray
-    ) -> Float[np.ndarray, "*shape bits"]:
+    def logits(self, samples: Complex[np.ndarray, "*shape"], noise: np.ndarray) -> Float[np.ndarray, "*shape bits"]:
         """ln P(1)/P(0) for each bit, the highest first, in Gaussian noise of this power."""
         ones = [(self.gray >> shift & 1).astype(bool) for shift in reversed(range(self.bits // 2))]
-        fits = [
-            -((part[..., None] - self.levels) ** 2) / noise[..., None]
-            for part in (samples.real, samples.imag)
-        ]
+        fits = [-((part[..., None] - self.levels) ** 2) / noise[..., None] for part in (samples.real, samples.imag)]
         ratios = [
-            logsumexp(fit[..., one], axis=-1) - logsumexp(fit[..., ~one], axis=-1)
-            for fit in fits
-            for one in ones
+            logsumexp(fit[..., one], axis=-1) - logsumexp(fit[..., ~one], axis=-1) for fit in fits for one in ones
         ]
         return np.stack(ratios, axis=-1)
 

@@ -22,9 +22,7 @@ class Frames:
         return Frames(self.symbols[:, frames], None if self.labels is None else self.labels[:, frames])
 
 
-def mix(
-    matrix: Complex[np.ndarray, "outputs inputs"], signals: Complex[np.ndarray, "inputs *time"]
-) -> np.ndarray:
+def mix(matrix: Complex[np.ndarray, "outputs inputs"], signals: Complex[np.ndarray, "inputs *time"]) -> np.ndarray:
     """The matrix applied in every slot of every frame."""
     return (matrix @ signals.reshape(len(signals), -1)).reshape(len(matrix), *signals.shape[1:])
 
@@ -40,15 +38,11 @@ class Transmitter:
         self.users = self.streams - antennas
         self.pilots = settings.pilots or min(64, -(-slots // 4))
         if settings.pilots and settings.pilots >= slots:
-            raise InputError(
-                f"validation.pilots is {settings.pilots}, and a frame has {slots} slots. Use fewer."
-            )
+            raise InputError(f"validation.pilots is {settings.pilots}, and a frame has {slots} slots. Use fewer.")
         self.sequences = None
         if settings.radar_waveform == "orthogonal":
             if slots < antennas:
-                raise InputError(
-                    f"{antennas} orthogonal radar sequences need as many slots, not {slots}. Add slots."
-                )
+                raise InputError(f"{antennas} orthogonal radar sequences need as many slots, not {slots}. Add slots.")
             # Cyclic shifts of a Zadoff–Chu sequence: constant modulus, orthogonal, and spread over the band.
             time = (np.arange(slots) + np.arange(antennas)[:, None] * (slots // antennas)) % slots
             self.sequences = np.exp(-1j * np.pi * (time * (time + slots % 2) % (2 * slots)) / slots)
@@ -59,9 +53,7 @@ class Transmitter:
         if self.qam:
             labels = rng.integers(len(self.qam.points), size=shape, dtype=np.uint8)
             if payload is not None:
-                labels[: self.users, : payload.shape[1], self.pilots : self.pilots + payload.shape[2]] = (
-                    payload
-                )
+                labels[: self.users, : payload.shape[1], self.pilots : self.pilots + payload.shape[2]] = payload
             sent = Frames(self.qam.points[labels], labels[: self.users])
         else:
             sent = Frames(complex_normal(rng, *shape))

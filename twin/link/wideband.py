@@ -45,15 +45,11 @@ def across(band: Band, reflection: Complex[np.ndarray, " elements"], design: Des
     weights = (-1.0) ** np.arange(len(sampled))
     weights[[0, -1]] /= 2
     users, target = (
-        BarycentricInterpolator(
-            band.offsets, np.array([getattr(paths, end) for paths in sampled]), wi=weights
-        )(bins)
+        BarycentricInterpolator(band.offsets, np.array([getattr(paths, end) for paths in sampled]), wi=weights)(bins)
         for end in ("users", "target")
     )
     for user, beam in enumerate(design.beamformer.T[: users.shape[1]]):
         users[:, user] *= np.exp(2j * np.pi * bins * _advance(users[:, user] @ beam, bins))[:, None]
     taps = design.receive_filter.reshape(-1, target.shape[1])
     echo = np.sum((target @ taps.conj().T) * (target @ design.beamformer), axis=1)
-    return Paths(
-        users, target * np.exp(1j * np.pi * bins * _advance(echo, bins))[:, None]
-    )  # half on each leg
+    return Paths(users, target * np.exp(1j * np.pi * bins * _advance(echo, bins))[:, None])  # half on each leg

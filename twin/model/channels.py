@@ -25,12 +25,8 @@ class LinkPaths:
     delay_s: Float[np.ndarray, " paths"]
     departure_rad: Float[np.ndarray, "paths 2"]
     arrival_rad: Float[np.ndarray, "paths 2"]
-    interactions: Int[
-        np.ndarray, "paths depth"
-    ]  # 0 none, 1 reflection, 2 scattering, 4 refraction, 8 diffraction
-    points: Float[
-        np.ndarray, "paths depth+2 3"
-    ]  # the polyline; its end is repeated after the last interaction
+    interactions: Int[np.ndarray, "paths depth"]  # 0 none, 1 reflection, 2 scattering, 4 refraction, 8 diffraction
+    points: Float[np.ndarray, "paths depth+2 3"]  # the polyline; its end is repeated after the last interaction
 
     @property
     def name(self) -> str:

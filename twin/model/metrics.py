@@ -121,6 +121,4 @@ def assessed(channels: Channels, system: System, design: Design) -> Design:
         and np.all(np.abs(np.abs(reflection) - (design.scheme != "no_ris")) <= MODULUS_TOLERANCE)
         and bound_db >= floor_db(system, design) - FLOOR_TOLERANCE_DB
     )
-    return replace(
-        design, sum_rate=sum_rate(channels, system, beamformer, reflection), feasible=bool(feasible)
-    )
+    return replace(design, sum_rate=sum_rate(channels, system, beamformer, reflection), feasible=bool(feasible))

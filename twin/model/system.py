@@ -61,13 +61,9 @@ class System:
     def check_sizes(self, users: int, antennas: int) -> None:
         """Refuse a system that does not fit channels of these sizes."""
         if isinstance(self.user_noise_w, tuple) and len(self.user_noise_w) != users:
-            raise InputError(
-                f"user_noise_w has {len(self.user_noise_w)} values. Give 1, or {users}: one a user."
-            )
+            raise InputError(f"user_noise_w has {len(self.user_noise_w)} values. Give 1, or {users}: one a user.")
         if (users + antennas) * self.slots > limits.SAMPLES_PER_FRAME:
-            raise InputError(
-                f"slots makes frames past the limit of {limits.SAMPLES_PER_FRAME} symbols. Use fewer."
-            )
+            raise InputError(f"slots makes frames past the limit of {limits.SAMPLES_PER_FRAME} symbols. Use fewer.")
 
     def noise_of(self, users: int) -> Float[np.ndarray, " users"]:
         """σ_k² for each of that many users."""

@@ -55,9 +55,7 @@ class Point:
     @property
     def worth(self) -> float:
         """The merit, less any large doubt: what points are ranked by."""
-        return (
-            self.merit - max(self.doubt - 0.01 * abs(self.merit), 0.0) if np.isfinite(self.merit) else -np.inf
-        )
+        return self.merit - max(self.doubt - 0.01 * abs(self.merit), 0.0) if np.isfinite(self.merit) else -np.inf
 
     def moved_to(self, reflection: Reflection) -> "Point":
         """A copy with another reflection."""
@@ -75,9 +73,7 @@ class Climber:
         self.problem = problem
         left, right = problem.factors
         # Scale the weights so that the merit changes by about one when the power changes by a factor e.
-        best_gain = np.linalg.norm(problem.direct, axis=1) + np.abs(problem.reflected) @ np.linalg.norm(
-            left, axis=1
-        )
+        best_gain = np.linalg.norm(problem.direct, axis=1) + np.abs(problem.reflected) @ np.linalg.norm(left, axis=1)
         snr = best_gain[:-1] ** 2
         self.unit = float(problem.weights @ (snr / (1 + snr))) or 1.0
         log_floor = float(np.log(problem.floor)) + MARGIN if problem.floor else -np.inf
@@ -102,9 +98,7 @@ class Climber:
         spared = np.append(np.sqrt(share / share.sum() * (1 - part)), 0.0)
         spared[carrier] = 0.0
         gram = (spared[:, None] * rows) @ rows.conj().T
-        ridge = (1 + 1e-14 * np.abs(gram).max()) * np.eye(
-            len(rows)
-        )  # enough to survive a huge, singular matrix
+        ridge = (1 + 1e-14 * np.abs(gram).max()) * np.eye(len(rows))  # enough to survive a huge, singular matrix
         beam = np.eye(len(rows))[-1] - spared * np.linalg.solve(gram * spared + ridge, gram[:, -1])
         beam *= np.exp(-1j * np.angle(rows[carrier] @ rows.conj().T @ beam)) / (
             np.linalg.norm(rows.conj().T @ beam) or 1.0
@@ -112,9 +106,7 @@ class Climber:
         point.mix *= np.sqrt(1 - part)
         point.mix[:, carrier] += np.sqrt(part) * beam
         point.state[kernel.MULTIPLIER] = multiplier
-        point.state[kernel.PENALTY] += (
-            3 * multiplier * (1 + multiplier)
-        )  # enough to curve the merit the right way
+        point.state[kernel.PENALTY] += 3 * multiplier * (1 + multiplier)  # enough to curve the merit the right way
         return point
 
     def resume(self, reflection: Reflection, beams: Beams) -> Point:
@@ -142,10 +134,7 @@ class Climber:
         point = point.moved_to(point.reflection)
         self._load(point)
         kernel.step_on_grid(self.data, self.work, point.state, self.problem.bs_ris, 2**bits, 20)
-        point.reflection, point.mix = (
-            on_grid(self._reflection(), bits),
-            self.work.z.copy(),
-        )
+        point.reflection, point.mix = (on_grid(self._reflection(), bits), self.work.z.copy())
         return point
 
     def _place(self, reflection: Reflection) -> None:

@@ -47,9 +47,7 @@ class BeamStep:
         floor = cp.sum(cp.multiply(self.radar, self.change)) >= self.shortfall
         self.program = cp.Problem(cp.Minimize(cost), [floor, cp.norm(self.present + self.change, "fro") <= 1])
 
-    def __call__(
-        self, beams: Beams, linear: Beams, factor: np.ndarray, radar: Beams, level: float
-    ) -> Beams | None:
+    def __call__(self, beams: Beams, linear: Beams, factor: np.ndarray, radar: Beams, level: float) -> Beams | None:
         size = np.linalg.norm(radar) or 1.0
         self.present.value, self.factor.value = _stack(beams), _real(factor)
         self.slope.value = _stack(2 * factor.conj().T @ (factor @ beams) - linear)

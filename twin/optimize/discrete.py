@@ -14,9 +14,7 @@ from twin.optimize.problem import Beams, Problem, Reflection, Solution, on_grid
 
 def _refit(problem: Problem, point: Point) -> Point:
     """The point with W redone for its reflection."""
-    fitted = Climber(problem.frozen(point.reflection)).climb(
-        point.moved_to(np.empty(0, complex)), 8, 20, 1e-6
-    )
+    fitted = Climber(problem.frozen(point.reflection)).climb(point.moved_to(np.empty(0, complex)), 8, 20, 1e-6)
     return fitted.moved_to(point.reflection)
 
 

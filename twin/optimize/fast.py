@@ -63,9 +63,7 @@ def _starts(climber: Climber, ceiling: Ceiling, rng: np.random.Generator) -> Ite
         yield climber.start(reflection, share)
 
 
-def _neighbours(
-    climber: Climber, point: Point, ceiling: Ceiling, rng: np.random.Generator
-) -> Iterator[Point]:
+def _neighbours(climber: Climber, point: Point, ceiling: Ceiling, rng: np.random.Generator) -> Iterator[Point]:
     """Starts that serve one user fewer, one more, or one in place of another; or light the target through another."""
     problem, beams = climber.problem, climber.beams(point)
     power = np.linalg.norm(beams, axis=0) ** 2
@@ -86,9 +84,9 @@ def _neighbours(
     for joins in (*rng.permutation(idle).tolist(), None):
         for leaves in (*np.flatnonzero(served).tolist(), None):
             share = present.copy()
-            for user, level in ((leaves, OFF), (joins, 1.0)):
-                if user is not None:
-                    share[user] = level
+            for changed, level in ((leaves, OFF), (joins, 1.0)):
+                if changed is not None:
+                    share[changed] = level
             if (leaves is None and joins is None) or share.max() < 1:
                 continue
             if not tight:
@@ -162,9 +160,7 @@ def solve(
     patience = effort
     for _ in range(2 * effort + 3):
         near = islice(_neighbours(climber, leader, ceiling, rng), 3 * effort * (problem.users + 2))
-        rival = _race(
-            climber, [*near, *islice(_leaps(climber, leader, ceiling, rng), 2 * starts)], leader.worth
-        )
+        rival = _race(climber, [*near, *islice(_leaps(climber, leader, ceiling, rng), 2 * starts)], leader.worth)
         if rival and rival.worth > leader.worth + 1e-4 * abs(leader.worth):
             leader = rival
         elif leader.state[kernel.MULTIPLIER] > SEVERE and patience:

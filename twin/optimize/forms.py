@@ -60,9 +60,7 @@ def reflection_forms(
     return aux.pull @ own.conj() - 2 * direct.ravel() @ factor.conj(), factor
 
 
-def radar_surrogate(
-    problem: Problem, reflection: Reflection, beams: Beams, filter_: Beams
-) -> tuple[Reflection, float]:
+def radar_surrogate(problem: Problem, reflection: Reflection, beams: Beams, filter_: Beams) -> tuple[Reflection, float]:
     """(ũ, ε₄) such that Re{ũᴴφ} ≤ ε₄ implies the floor for unit-modulus φ, and is exact at `reflection`.
 
     The filter's output is h_tᵀ Q h_t with Q = W Uᴴ and h_t = d + Aᵀφ, so L̃ = A Q Aᵀ. The largest eigenvalue
@@ -70,7 +68,7 @@ def radar_surrogate(
     """
     direct, cascade = problem.direct[-1], problem.reflected[-1][:, None] * problem.bs_ris
     q = beams @ filter_.conj().T
-    triangle = np.linalg.qr(cascade, mode="r")
+    triangle = np.linalg.qr(cascade).R
     curvature = np.linalg.norm(triangle @ (q + q.T) @ triangle.T, 2)
     bounced = reflection @ cascade
     slope = cascade @ (q + q.T) @ (direct + bounced)

@@ -10,10 +10,7 @@ from twin.optimize.problem import Problem, Reflection, on_circle, on_grid
 
 
 def maximise_gain(
-    problem: Problem,
-    emphasis: Float[np.ndarray, " users+1"],
-    start: Reflection | None = None,
-    rounds: int = 30,
+    problem: Problem, emphasis: Float[np.ndarray, " users+1"], start: Reflection | None = None, rounds: int = 30
 ) -> Reflection:
     """Climb Σ_k emphasis_k ‖h_k‖². It is convex in φ, so aligning φ with its gradient never lowers it."""
     if not problem.elements:
@@ -74,9 +71,7 @@ def _climb_on_grid(problem: Problem, start: Reflection, bits: int) -> Reflection
     reflection, last = start, -1.0
     for _ in range(30):
         beam = problem.rows(reflection)[-1].conj()
-        reflection = _best_on_grid(
-            problem.reflected[-1] * (problem.bs_ris @ beam), problem.direct[-1] @ beam, bits
-        )
+        reflection = _best_on_grid(problem.reflected[-1] * (problem.bs_ris @ beam), problem.direct[-1] @ beam, bits)
         if (peak := problem.peak_snr(reflection)) <= last:
             break
         last = peak

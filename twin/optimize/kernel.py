@@ -69,11 +69,10 @@ def workspace(data: Data) -> Work:
     rows, antennas = data.direct.shape
     h, x, w = (rows, antennas), (rows, rows - 1), (rows - 1, antennas)
     matrices = (
-        np.zeros(shape, complex)
-        for shape in (h, (rows, rows), x, x, w, x, h, x, x, w, x, (rows, len(data.right)))
+        np.zeros(shape, complex) for shape in (h, (rows, rows), x, x, w, x, h, x, x, w, x, (rows, len(data.right)))
     )
     lines = np.zeros((3, 2, data.left.shape[2]))
-    return Work(*matrices, np.zeros(rows), np.zeros(rows), np.zeros(rows + 1), *lines)
+    return Work._make([*matrices, np.zeros(rows), np.zeros(rows), np.zeros(rows + 1), *lines])
 
 
 @inner
@@ -118,14 +117,7 @@ def _compose(data: Data, work: Work) -> None:
 @inner
 def _decompose(data: Data, work: Work) -> None:
     """The gradient in φ from the gradient in H."""
-    gh, gphi, line, modes, reflected, left = (
-        work.gh,
-        work.gphi,
-        work.line,
-        work.modes,
-        data.reflected,
-        data.left,
-    )
+    gh, gphi, line, modes, reflected, left = (work.gh, work.gphi, work.line, work.modes, data.reflected, data.left)
     for k in range(len(gh)):
         for r in range(left.shape[1]):
             total = 0j
@@ -466,9 +458,7 @@ def _round(data: Data, work: Work, state: np.ndarray, steps: int, tolerance: flo
 
 
 @compiled
-def ascend(
-    data: Data, work: Work, state: np.ndarray, steps: int, tolerance: float, history: np.ndarray
-) -> int:
+def ascend(data: Data, work: Work, state: np.ndarray, steps: int, tolerance: float, history: np.ndarray) -> int:
     """Climb from `work.phi` and `work.z`, in place, for at most one round for each entry of `history`.
 
     Each round ends with an update of the floor's multiplier. Returns the number of rounds taken.
@@ -500,9 +490,7 @@ def _shift(data: Data, h: np.ndarray, row: np.ndarray, n: int, change: complex, 
 
 
 @compiled
-def step_on_grid(
-    data: Data, work: Work, state: np.ndarray, bs_ris: np.ndarray, levels: int, sweeps: int
-) -> None:
+def step_on_grid(data: Data, work: Work, state: np.ndarray, bs_ris: np.ndarray, levels: int, sweeps: int) -> None:
     """Give each element in turn the best of its own and the two neighbouring states, with X held."""
     _compose(data, work)
     _recentre(data, work, state)

@@ -27,20 +27,14 @@ def _start(problem: Problem, ceiling: Ceiling) -> tuple[Reflection, Beams]:
     beams = np.pad(beams, ((0, 0), (0, len(beams) - 1)))
     # The last beam aims at the target and spares the users. Giving it power may meet the floor more cheaply.
     shares = (
-        np.r_[np.full(users, (1 - share) / users), share, np.zeros(len(beams) - 1)]
-        for share in np.arange(20) / 20
+        np.r_[np.full(users, (1 - share) / users), share, np.zeros(len(beams) - 1)] for share in np.arange(20) / 20
     )
     options = (meet_floor(problem, reflection, beams * np.sqrt(share)) for share in shares)
     return reflection, max(options, key=lambda option: problem.rate(reflection, option))
 
 
 def _admm(
-    problem: Problem,
-    step: ReflectionStep,
-    reflection: Reflection,
-    beams: Beams,
-    aux: forms.Auxiliary,
-    filter_: Beams,
+    problem: Problem, step: ReflectionStep, reflection: Reflection, beams: Beams, aux: forms.Auxiliary, filter_: Beams
 ) -> Reflection:
     """The inner loop. ρ starts at a share of D's mean eigenvalue and doubles until the two copies agree."""
     linear, factor = forms.reflection_forms(problem, beams, aux)
@@ -65,17 +59,13 @@ def solve(problem: Problem, ceiling: Ceiling, start: tuple[Reflection, Beams] | 
     reflection = toward_ceiling(problem, reflection, ceiling, problem.floor)
     beams = meet_floor(problem, reflection, beams)
     beam_step = BeamStep(problem.users, len(beams))
-    reflection_step = (
-        ReflectionStep(problem.users * beams.shape[1], problem.elements) if problem.elements else None
-    )
+    reflection_step = ReflectionStep(problem.users * beams.shape[1], problem.elements) if problem.elements else None
     best = Solution(reflection, beams, problem.rate(reflection, beams))
     history, reason = [best.rate], f"reached the limit of {OUTER_ROUNDS} rounds"
     for _ in range(OUTER_ROUNDS):
         aux = forms.auxiliary(problem, reflection, beams)
         filter_ = forms.receive_filter(problem, reflection, beams)
-        stepped = beam_step(
-            beams, *forms.beam_forms(problem, reflection, aux, filter_), np.sqrt(problem.floor)
-        )
+        stepped = beam_step(beams, *forms.beam_forms(problem, reflection, aux, filter_), np.sqrt(problem.floor))
         if stepped is None:
             reason = "the convex solver failed on the W step"
             break

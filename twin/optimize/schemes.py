@@ -43,9 +43,7 @@ class _Job:
         designs = [(solution.reflection, solution.beams) for solution in known] + ([start] if start else [])
         best = fast.solve(problem, ceiling, effort, rng, designs)
         if bits:
-            best = discrete.solve(
-                problem, ceiling, bits, effort, rng, [(best.reflection, best.beams), *designs]
-            )
+            best = discrete.solve(problem, ceiling, bits, effort, rng, [(best.reflection, best.beams), *designs])
         if start:
             reflection = on_grid(start[0], bits)
             beams = meet_floor(problem, reflection, start[1])
@@ -76,11 +74,7 @@ class _Job:
         ceiling = find_ceiling(problem, self.settings.phase_bits, generator(self.seed, "joint"))
         if not ceiling.allows(problem.floor):
             return None, ceiling
-        outcomes = (
-            self.free(problem),
-            self.fixed(problem, "random_ris"),
-            self.fixed(problem, "beamforming_only"),
-        )
+        outcomes = (self.free(problem), self.fixed(problem, "random_ris"), self.fixed(problem, "beamforming_only"))
         known = [solution for solution, _ in outcomes if solution]
         if problem.snr(known[0].reflection, known[0].beams) >= problem.floor:
             return _best(problem, known[0], known[1:]), ceiling
@@ -103,9 +97,7 @@ def _refusal(problem: Problem, ceiling: Ceiling) -> Solution:
     if not ceiling.limit:
         reason = "is out of reach (proven): no path leads to the target"
     elif ceiling.limit < problem.floor:
-        reason = (
-            f"is out of reach (proven): the best found is {reached:.2f} dB, and none exceeds {limit:.2f} dB"
-        )
+        reason = f"is out of reach (proven): the best found is {reached:.2f} dB, and none exceeds {limit:.2f} dB"
     else:
         reason = f"was not reached (not proven impossible): the best found is {reached:.2f} dB"
         reason += f", and none exceeds {limit:.2f} dB"
@@ -131,18 +123,14 @@ def _warm(start: Design, channels: Channels, system: System) -> tuple[Reflection
 
 
 def solve(
-    channels: Channels,
-    system: System,
-    settings: DesignSettings,
-    rng: np.random.Generator,
-    start: Design | None = None,
+    channels: Channels, system: System, settings: DesignSettings, rng: np.random.Generator, start: Design | None = None
 ) -> Design:
     """Design one draw. Feasibility is judged on the result in SI units, apart from the solver.
 
     "communication_only" has no floor, so it is feasible whatever its radar SNR.
     """
     check_settings(settings, channels.users)
-    job = _Job(settings, int(rng.integers(2**63)), start and _warm(start, channels, system))
+    job = _Job(settings, int(rng.integers(2**63)), _warm(start, channels, system) if start else None)
     with one_thread():
         problem = Problem.of(channels, system, settings.weights)
         if settings.scheme == "joint":

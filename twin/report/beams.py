@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from twin.channels.view import devices
 from twin.model import SPEED_OF_LIGHT, Channels, Design, Geometry
 from twin.report.figures import SHOWN_USERS
-from twin.report.style import canvas, colour
+from twin.report.style import HALO, canvas, colour
 
 _ANGLES = np.linspace(-90, 90, 721)
 RANGE_DB = 40
@@ -41,9 +41,7 @@ def _directions(geometry: Geometry | None, channels: Channels, array: str) -> di
 
 def _strongest(links: dict[str, np.ndarray]) -> dict[str, float]:
     return {
-        name: _ANGLES[np.argmax(np.abs(_line(len(link)).conj() @ link))]
-        for name, link in links.items()
-        if link.any()
+        name: _ANGLES[np.argmax(np.abs(_line(len(link)).conj() @ link))] for name, link in links.items() if link.any()
     }
 
 
@@ -53,15 +51,11 @@ def _cut(power: np.ndarray, marks: dict[str, float], users: int) -> tuple[Figure
     total = power.sum(axis=1)
     axes.fill_between(_ANGLES, _decibels(total, total.max()), -RANGE_DB, color="#dcdcdc", label="All")
     for user in range(min(users, SHOWN_USERS)):
-        axes.plot(
-            _ANGLES, _decibels(power[:, user], total.max()), color=colour(user), linewidth=1, label=f"U{user}"
-        )
+        axes.plot(_ANGLES, _decibels(power[:, user], total.max()), color=colour(user), linewidth=1, label=f"U{user}")
     for row, (name, angle) in enumerate(sorted(marks.items(), key=lambda mark: mark[1])):
         shade = colour(int(name[5:])) if name.startswith("user") else "#000000"
         axes.plot([angle, angle], [-RANGE_DB, 1 + 2.6 * (row % 4)], ":", color=shade, linewidth=1)
-        axes.text(
-            angle, 1 + 2.6 * (row % 4), _short(name), color=shade, ha="center", va="bottom", fontsize=7.5
-        )
+        axes.text(angle, 1 + 2.6 * (row % 4), _short(name), color=shade, ha="center", va="bottom", fontsize=7.5)
     axes.set(xlim=(-90, 90), ylim=(-RANGE_DB, 12), xticks=range(-90, 91, 30), yticks=range(-RANGE_DB, 1, 10))
     axes.set(xlabel="Angle from broadside (°)", ylabel="Power (dB from the peak)")
     return figure, axes
@@ -74,16 +68,12 @@ def _named(users: np.ndarray, target: np.ndarray) -> dict[str, np.ndarray]:
 def transmit_pattern(channels: Channels, design: Design, geometry: Geometry | None) -> Figure:
     """The base station's array pattern for each user's stream."""
     if directions := _directions(geometry, channels, "bs"):
-        marks = {
-            name: float(np.degrees(np.arcsin(np.clip(unit[1], -1, 1)))) for name, unit in directions.items()
-        }
+        marks = {name: float(np.degrees(np.arcsin(np.clip(unit[1], -1, 1)))) for name, unit in directions.items()}
     else:
         surface = {"ris": channels.bs_ris[0]} if channels.elements else {}
         marks = _strongest(_named(channels.bs_user, channels.bs_target) | surface)
     figure, _ = _cut(np.abs(_line(channels.antennas) @ design.beamformer) ** 2, marks, channels.users)
-    figure.legend(
-        loc="outside upper center", ncols=min(channels.users + 1, 6), columnspacing=1, handlelength=1.2
-    )
+    figure.legend(loc="outside upper center", ncols=min(channels.users + 1, 6), columnspacing=1, handlelength=1.2)
     return figure
 
 
@@ -91,22 +81,14 @@ def surface_pattern(channels: Channels, design: Design, geometry: Geometry | Non
     """Where the surface sends what reaches it, summed over the streams."""
     fields = design.reflection[:, None] * (channels.bs_ris @ design.beamformer)
     directions = _directions(geometry, channels, "ris")
-    if not (
-        directions
-        and geometry
-        and geometry.ris_shape
-        and geometry.ris_axes is not None
-        and geometry.frequency_hz
-    ):
+    if not (directions and geometry and geometry.ris_shape and geometry.ris_axes is not None and geometry.frequency_hz):
         marks = _strongest(_named(channels.ris_user, channels.ris_target))
         return _cut(np.abs(_line(channels.elements) @ fields) ** 2, marks, 0)[0]
     local = ((geometry.ris_elements - geometry.ris_elements.mean(axis=0)) @ geometry.ris_axes.T).reshape(
         *geometry.ris_shape, 3
     )
     sines, wavenumber = np.linspace(-1, 1, 241), 2 * np.pi * geometry.frequency_hz / SPEED_OF_LIGHT
-    up, right = (
-        np.exp(1j * wavenumber * np.outer(sines, offsets)) for offsets in (local[:, 0, 2], local[0, :, 1])
-    )
+    up, right = (np.exp(1j * wavenumber * np.outer(sines, offsets)) for offsets in (local[:, 0, 2], local[0, :, 1]))
     power = np.sum(
         [np.abs(up @ field.reshape(geometry.ris_shape) @ right.T) ** 2 for field in fields.T if field.any()]
         or [np.zeros((241, 241))],
@@ -121,9 +103,10 @@ def surface_pattern(channels: Channels, design: Design, geometry: Geometry | Non
             axes.plot(unit[1], unit[2], "o", color=colour(1), fillstyle="none", markersize=6)
             axes.annotate(
                 _short(name),
-                unit[1:],
+                (unit[1], unit[2]),
                 (0, -13 if row % 2 else 6),
                 textcoords="offset points",
+                path_effects=HALO,
                 ha="center",
                 fontsize=8,
             )
@@ -138,11 +121,7 @@ def phase_map(design: Design, shape: tuple[int, int]) -> Figure:
     figure, axes = canvas(height=3.4)
     phases = np.degrees(np.angle(design.reflection)).reshape(shape)
     image = axes.imshow(
-        phases,
-        cmap="twilight",
-        vmin=-180,
-        vmax=180,
-        aspect="equal" if max(shape) < 5 * min(shape) else "auto",
+        phases, cmap="twilight", vmin=-180, vmax=180, aspect="equal" if max(shape) < 5 * min(shape) else "auto"
     )
     axes.set(xlabel="Column", ylabel="Row")
     axes.locator_params(integer=True)

@@ -13,12 +13,7 @@ from twin.report.style import DASHES, MARKERS, canvas, colour, literal, save, st
 if TYPE_CHECKING:
     from twin.sweep.summary import Row
 
-_SCHEMES = {
-    "joint": "Joint",
-    "random_ris": "Random RIS",
-    "no_ris": "No RIS",
-    "communication_only": "No floor",
-}
+_SCHEMES = {"joint": "Joint", "random_ris": "Random RIS", "no_ris": "No RIS", "communication_only": "No floor"}
 _SCHEMES["beamforming_only"] = "Beamforming only"
 _AXES = {
     "bs.power_w": "Transmit power P (W)",
@@ -59,9 +54,7 @@ def _rates(rows: list["Row"], x_label: str | None) -> Figure:
     shortfall = any(row.feasible_share < 1 for row in rows)
     legend_rows = -(-len(curves) // (columns := 2 if others else 3))
     figure = Figure(figsize=(4.2, 3.0 + 0.17 * legend_rows + 0.9 * shortfall), layout="constrained")
-    panels = figure.subplots(
-        1 + shortfall, sharex=True, squeeze=False, height_ratios=[3, 1][: 1 + shortfall]
-    )[:, 0]
+    panels = figure.subplots(1 + shortfall, sharex=True, squeeze=False, height_ratios=[3, 1][: 1 + shortfall])[:, 0]
     for (scheme, variant), points in curves.items():
         x = np.array([p.values[x_key] if numeric else xs.index(p.values[x_key]) for p in points])
         rate, low, high, share = np.array(
@@ -103,9 +96,7 @@ def _convergence(rows: list["Row"]) -> Figure:
     for index, row in enumerate(shown):
         label = literal(", ".join(_describe(key, row.values[key]) for key in others or [x_key]))
         rounds = range(1, len(row.history) + 1)
-        axes.plot(
-            rounds, row.history, color=colour(index), linestyle=DASHES[index % len(DASHES)], label=label
-        )
+        axes.plot(rounds, row.history, color=colour(index), linestyle=DASHES[index % len(DASHES)], label=label)
     axes.set(xlabel="Round", ylabel="Mean sum rate (bit/s/Hz)")
     if others:
         axes.set_title(literal(f"{_axis_label(x_key)} = {rows[-1].values[x_key]}"), fontsize=9)
@@ -114,15 +105,11 @@ def _convergence(rows: list["Row"]) -> Figure:
     return figure
 
 
-def draw(
-    rows: list["Row"], stem: Path, x_label: str | None, convergence: bool, fell_back: bool
-) -> list[Path]:
+def draw(rows: list["Row"], stem: Path, x_label: str | None, convergence: bool, fell_back: bool) -> list[Path]:
     """Write the figures as PDF and PNG."""
     with styled():
         figure = _rates(rows, x_label)
         if fell_back:
             figure.axes[0].set_title("Statistical fallback: the scene was not traced", fontsize=8)
         files = save(figure, stem)
-        return files + (
-            save(_convergence(rows), stem.with_name(f"{stem.name}_convergence")) if convergence else []
-        )
+        return files + (save(_convergence(rows), stem.with_name(f"{stem.name}_convergence")) if convergence else [])

@@ -24,10 +24,7 @@ def _bars(values: np.ndarray, intervals: np.ndarray) -> np.ndarray:
 
 def agreement(draw: DrawResult) -> Figure:
     """Measurement less analysis, with intervals."""
-    rows = {
-        f"User {k}": (u.sinr_analytic_db, u.sinr_simulated_db, *u.interval_db)
-        for k, u in enumerate(draw.users)
-    }
+    rows = {f"User {k}": (u.sinr_analytic_db, u.sinr_simulated_db, *u.interval_db) for k, u in enumerate(draw.users)}
     rows["Radar"] = draw.radar.snr_exact_db, draw.radar.snr_simulated_db, *draw.radar.interval_db
     rows = {name: row for name, row in rows.items() if row[0] > -30 and math.isfinite(row[1])}
     figure, axes = canvas(height=max(3.1, 0.2 * len(rows)))
@@ -45,12 +42,9 @@ def agreement(draw: DrawResult) -> Figure:
             label="Measured",
         )
     if "Radar" in rows and math.isfinite(draw.radar.jensen_gap_exact_db):
-        axes.plot(
-            -draw.radar.jensen_gap_exact_db, len(rows) - 1.3, "v", color=colour(1), label="Jensen bound"
-        )
+        axes.plot(-draw.radar.jensen_gap_exact_db, len(rows) - 1.3, "v", color=colour(1), label="Jensen bound")
     axes.set_yticks(
-        range(len(rows)),
-        [f"{name}\n{row[0]:.1f} dB" if len(rows) < 9 else name for name, row in rows.items()],
+        range(len(rows)), [f"{name}\n{row[0]:.1f} dB" if len(rows) < 9 else name for name, row in rows.items()]
     )
     axes.set(xlabel="Difference from the analysis (dB)", ylim=(max(len(rows), 1) - 0.5, -0.5))
     figure.legend(loc="outside upper center", ncols=3)
@@ -76,11 +70,7 @@ def schemes(result: Result) -> Figure:
         bar = axes.bar(index, np.mean(rates) if rates else 0, 0.6, color=colour(index))
         axes.bar_label(bar, [f"{np.mean(rates):.2f}" if rates else "floor not met"], padding=2)
     axes.set_xticks(range(len(groups)), [literal(designs[0].scheme) for designs in groups])
-    axes.set(
-        ylabel="Sum rate (bit/s/Hz)",
-        xlim=(-0.6, len(groups) - 0.4),
-        ylim=(0, max(1.1 * axes.get_ylim()[1], 0.1)),
-    )
+    axes.set(ylabel="Sum rate (bit/s/Hz)", xlim=(-0.6, len(groups) - 0.4), ylim=(0, max(1.1 * axes.get_ylim()[1], 0.1)))
     axes.grid(axis="x", visible=False)
     return figure
 
@@ -97,9 +87,7 @@ def roc(draw: DrawResult) -> Figure:
             _bars(pd, np.array([p.pd.interval for p in seen])),
         )
         axes.errorbar(pfa, pd, xerr=across, yerr=up, fmt="o", capsize=2, color=colour(0), label="Measured")
-    axes.set(
-        xscale="log", xlim=(5e-5, 1.2), xlabel="Probability of false alarm", ylabel="Probability of detection"
-    )
+    axes.set(xscale="log", xlim=(5e-5, 1.2), xlabel="Probability of false alarm", ylabel="Probability of detection")
     axes.ticklabel_format(axis="y", useOffset=False)
     axes.legend(loc="lower right")
     return figure
@@ -126,31 +114,17 @@ def jensen(points: list[JensenPoint]) -> Figure:
     for index, (name, group) in enumerate(groupby(points, waveform_name)):
         slots, radars = zip(*((point.slots, point.radar) for point in group), strict=True)
         if not index:
-            snr.plot(
-                slots, [r.snr_bound_db for r in radars], color="#999999", linewidth=3, label="Jensen bound"
-            )
+            snr.plot(slots, [r.snr_bound_db for r in radars], color="#999999", linewidth=3, label="Jensen bound")
         for axes, rows in (
             (snr, [(r.snr_exact_db, r.snr_simulated_db, *r.interval_db) for r in radars]),
-            (
-                gap,
-                [
-                    (r.jensen_gap_exact_db, r.jensen_gap_simulated_db, *r.jensen_gap_interval_db)
-                    for r in radars
-                ],
-            ),
+            (gap, [(r.jensen_gap_exact_db, r.jensen_gap_simulated_db, *r.jensen_gap_interval_db) for r in radars]),
         ):
             values = np.array(rows)
             values[(axes is gap) & (values[:, 0] < 1e-9)] = np.nan
             axes.plot(slots, values[:, 0], color=colour(index), linestyle=DASHES[index], linewidth=1)
             bars, label = _bars(values[:, 1], values[:, 2:]), name if axes is snr else None
             axes.errorbar(
-                slots,
-                values[:, 1],
-                yerr=bars,
-                fmt=MARKERS[index],
-                color=colour(index),
-                markersize=3.5,
-                label=label,
+                slots, values[:, 1], yerr=bars, fmt=MARKERS[index], color=colour(index), markersize=3.5, label=label
             )
     snr.set(xscale="log", xlabel="Slots in a frame, L", ylabel="Radar SNR (dB)")
     gap.set(xscale="log", xlabel="Slots in a frame, L", ylabel="SNR above the bound (dB)")

@@ -36,14 +36,12 @@ def _beams(result: Result, index: int, shape: tuple[int, int]) -> Section:
         if geometry and channels.site
         else "where each link is strongest, on a half-wavelength line"
     )
-    caption = (
-        f"The base station's far-field pattern. Users (U), the target (T) and the surface are marked {marks}."
-    )
-    items: list[Table | Picture | None] = [
-        _picture(beams.transmit_pattern(channels, design, geometry), caption)
-    ]
+    caption = f"The base station's far-field pattern. Users (U), the target (T) and the surface are marked {marks}."
+    items: list[Table | Picture | None] = [_picture(beams.transmit_pattern(channels, design, geometry), caption)]
     if design.reflection.any():
-        caption = "The surface's far-field pattern, over all streams. A beam focused in the near field looks wider here."
+        caption = (
+            "The surface's far-field pattern, over all streams. A beam focused in the near field looks wider here."
+        )
         items.append(_picture(beams.surface_pattern(channels, design, geometry), caption))
         items.append(_picture(beams.phase_map(design, shape), "The surface's phases, seen from the front."))
     return "Beams", items
@@ -53,9 +51,7 @@ def _scene(result: Result, index: int, view: SceneView | None) -> Section:
     geometry, site = result.geometry, result.channels[index].site
     items: list[Table | Picture | None] = []
     if geometry and site and view:
-        items.append(
-            _picture(scene.plan(view, geometry, site), "From above, with each link's strongest paths.")
-        )
+        items.append(_picture(scene.plan(view, geometry, site), "From above, with each link's strongest paths."))
         if view.rendering:
             items.append(
                 _picture(
@@ -65,7 +61,7 @@ def _scene(result: Result, index: int, view: SceneView | None) -> Section:
             )
     if geometry and site and site.paths:
         items.append(tables.links(summarise(geometry, site)))
-    return "Scene", [*items, view and tables.materials(view)]
+    return "Scene", [*items, tables.materials(view) if view else None]
 
 
 def _sections(result: Result, shape: tuple[int, int], view: SceneView | None) -> list[Section]:
@@ -74,26 +70,14 @@ def _sections(result: Result, shape: tuple[int, int], view: SceneView | None) ->
     index = tables.shown_draw(validation)
     draw, design = validation.draws[index], result.designs[index]
     agreement = _picture(
-        figures.agreement(draw),
-        "Measurement less analysis, with 95% intervals. Levels under −30 dB are left out.",
+        figures.agreement(draw), "Measurement less analysis, with 95% intervals. Levels under −30 dB are left out."
     )
     schemes = _picture(figures.schemes(result), "Each scheme under the same power and the same floor.")
-    search = f"The {design.solver} solver's search: {design.stop_reason}. Early rounds may still be under the floor."
-    convergence = (
-        _picture(
-            figures.convergence(design),
-            search.removesuffix(" Early rounds may still be under the floor.")
-            if design.solver == "paper"
-            else search,
-        )
-        if design.history
-        else None
-    )
+    search = f"The {design.solver} solver's search: {design.stop_reason}."
+    search += " Early rounds may still be under the floor." if design.solver == "fast" else ""
+    convergence = _picture(figures.convergence(design), search) if design.history else None
     roc = (
-        _picture(
-            figures.roc(draw),
-            "The ROC, with 95% intervals. Thresholds that gave no false alarm have no marker.",
-        )
+        _picture(figures.roc(draw), "The ROC, with 95% intervals. Thresholds that gave no false alarm have no marker.")
         if draw.radar.roc
         else None
     )
@@ -105,12 +89,7 @@ def _sections(result: Result, shape: tuple[int, int], view: SceneView | None) ->
     sections: list[Section] = [
         (
             "Agreement",
-            [
-                tables.comparison(validation),
-                agreement,
-                tables.loss(draw, validation.causes),
-                tables.draws(validation),
-            ],
+            [tables.comparison(validation), agreement, tables.loss(draw, validation.causes), tables.draws(validation)],
         ),
         ("Design", [tables.schemes(result), schemes, convergence]),
         _beams(result, index, shape),

@@ -6,11 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
-from matplotlib.patheffects import withStroke
 
 from twin.channels.view import Rendering, SceneView, devices
 from twin.model import Geometry, Site
-from twin.report.style import canvas, colour
+from twin.report.style import HALO, canvas, colour
 
 PATHS_A_LINK = 4
 _KINDS = {"bs_ris": (2, "BS to surface"), "bs": (1, "From the BS"), "ris": (0, "From the surface")}
@@ -32,18 +31,13 @@ def _overlay(
             lines.set_label(None if label in labelled else label)
             labelled.add(label)
             axes.add_collection(lines, autolim=False)
-    halo = [withStroke(linewidth=2, foreground="white")]
     for name, point in devices(geometry, site).items():
         kind, spot = name.split()[0], flatten(point)
         axes.plot(
-            *spot,
-            _MARKERS[kind],
-            color="black",
-            markeredgecolor="white",
-            markersize=11 if kind == "target" else 7,
+            *spot, _MARKERS[kind], color="black", markeredgecolor="white", markersize=11 if kind == "target" else 7
         )
         text = name.replace("user ", "U") if kind == "user" else "T" if kind == "target" else name.upper()
-        axes.annotate(text, spot, (4, 4), textcoords="offset points", fontsize=8, path_effects=halo)
+        axes.annotate(text, (spot[0], spot[1]), (4, 4), textcoords="offset points", fontsize=8, path_effects=HALO)
     if labelled:
         figure.legend(loc="outside upper center", ncols=3, columnspacing=1, handlelength=1.2)
     axes.grid(False)
@@ -56,16 +50,12 @@ def plan(view: SceneView, geometry: Geometry, site: Site) -> Figure:
     margin = 0.25 * max(np.ptp(points, axis=0).max(), 2.0)
     low, high = points.min(axis=0) - margin, points.max(axis=0) + margin
     flat = view.triangles[..., :2]
-    near = view.triangles[
-        ((flat.max(axis=1) > low - 2 * margin) & (flat.min(axis=1) < high + 2 * margin)).all(axis=1)
-    ]
+    near = view.triangles[((flat.max(axis=1) > low - 2 * margin) & (flat.min(axis=1) < high + 2 * margin)).all(axis=1)]
     normals = np.cross(near[:, 1] - near[:, 0], near[:, 2] - near[:, 0])
     upright = np.abs(normals[:, 2]) < 0.3 * np.linalg.norm(normals, axis=1)
     raised = near[..., 2].min(axis=1) > min(site.users[:, 2].min(), site.target[2]) - 0.5
     shade = PolyCollection(list(near[~upright & raised, :, :2]), facecolors="#ececec", edgecolors="#ececec")
-    walls = PolyCollection(
-        list(near[upright, :, :2]), facecolors="none", edgecolors="#555555", linewidths=0.8
-    )
+    walls = PolyCollection(list(near[upright, :, :2]), facecolors="none", edgecolors="#555555", linewidths=0.8)
     for collection in (shade, walls):
         axes.add_collection(collection, autolim=False)
     _overlay(figure, axes, geometry, site, lambda points: points[..., :2])

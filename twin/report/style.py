@@ -9,12 +9,14 @@ from pathlib import Path
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patheffects import AbstractPathEffect, withStroke
 
 from twin.files import replacing
 
 COLOURS = ("#0b5394", "#d55e00", "#009e73", "#222222", "#b3589a", "#b8860b", "#56a0d3", "#777777")
 MARKERS = "os^DvP<X"
 DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
+HALO: list[AbstractPathEffect] = [withStroke(linewidth=2, foreground="white")]
 _SETTINGS = {
     "font.size": 9,
     "legend.fontsize": 8,
@@ -59,9 +61,7 @@ def save(figure: Figure, stem: Path, kinds: tuple[str, ...] = ("pdf", "png")) ->
     paths = [stem.with_name(f"{stem.name}.{kind}") for kind in kinds]
     for kind, path in zip(kinds, paths, strict=True):
         with replacing(path) as scratch:
-            figure.savefig(
-                scratch, format=kind, dpi=200, metadata={"CreationDate": None} if kind == "pdf" else None
-            )
+            figure.savefig(scratch, format=kind, dpi=200, metadata={"CreationDate": None} if kind == "pdf" else None)
     return paths
 
 

@@ -1,7 +1,7 @@
 """Results as tables of text, which the terminal and the page both show."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,7 +21,7 @@ class Table:
 
     title: str
     header: tuple[str, ...]
-    rows: list[tuple[str, ...]]
+    rows: Sequence[tuple[str, ...]]
     note: str = ""
 
 
@@ -32,9 +32,7 @@ def number(value: float, digits: int = 2) -> str:
 
 def span(interval: Interval, digits: int = 2) -> str:
     """An interval."""
-    return (
-        NONE if math.isnan(interval[0]) else f"{number(interval[0], digits)} to {number(interval[1], digits)}"
-    )
+    return NONE if math.isnan(interval[0]) else f"{number(interval[0], digits)} to {number(interval[1], digits)}"
 
 
 def _chance(value: float) -> str:
@@ -90,12 +88,13 @@ def comparison(validation: Validation) -> Table:
         )
     )
     floor = (
-        "there is no floor"
-        if radar.snr_floor_db == -math.inf
-        else f"the floor of {number(radar.snr_floor_db)} dB is "
+        "there is no floor" if radar.snr_floor_db == -math.inf else f"the floor of {number(radar.snr_floor_db)} dB is "
     )
     floor += "" if radar.snr_floor_db == -math.inf else "met" if radar.floor_met else "NOT met"
-    note = f"The Jensen bound is {number(radar.snr_bound_db)} dB, and {floor}. {draw.frames} frames of {validation.symbols} symbols."
+    note = (
+        f"The Jensen bound is {number(radar.snr_bound_db)} dB, and {floor}. "
+        f"{draw.frames} frames of {validation.symbols} symbols."
+    )
     title = "Analysis and measurement" + (f", draw {index}" if len(validation.draws) > 1 else "")
     return Table(title, ("In dB", "Analysis", "Measured", "95% interval", "Verdict"), rows, note)
 
@@ -105,10 +104,7 @@ def draws(validation: Validation) -> Table | None:
     rows = [
         (
             str(index),
-            *map(
-                number,
-                (d.sum_rate_analytic, d.sum_rate_simulated, d.radar.snr_bound_db, d.radar.snr_simulated_db),
-            ),
+            *map(number, (d.sum_rate_analytic, d.sum_rate_simulated, d.radar.snr_bound_db, d.radar.snr_simulated_db)),
             _yes(d.radar.floor_met),
             d.verdict,
         )
@@ -157,12 +153,7 @@ def detection(draw: DrawResult, target: str) -> Table | None:
 def bits(draw: DrawResult) -> Table | None:
     """Uncoded error rates."""
     rows = [
-        (
-            f"User {k}",
-            number(100 * b.evm),
-            _chance(b.symbol_error_rate.measured),
-            *_share("", b.bit_error_rate)[1:],
-        )
+        (f"User {k}", number(100 * b.evm), _chance(b.symbol_error_rate.measured), *_share("", b.bit_error_rate)[1:])
         for k, b in enumerate(user.bits for user in draw.users)
         if b
     ]
@@ -179,10 +170,11 @@ def coded(draw: DrawResult) -> Table | None:
     ]
     if not found:
         return None
-    note = f"{found[0].blocks} words a user, of {found[0].information_bits} bits in {found[0].code_bits}. Rates are in bit/s/Hz."
-    return Table(
-        "Coded links", ("5G LDPC", "Block errors", "95% interval", "Goodput", "Shannon rate"), rows, note
+    note = (
+        f"{found[0].blocks} words a user, of {found[0].information_bits} bits in "
+        f"{found[0].code_bits}. Rates are in bit/s/Hz."
     )
+    return Table("Coded links", ("5G LDPC", "Block errors", "95% interval", "Goodput", "Shannon rate"), rows, note)
 
 
 def loss(draw: DrawResult, causes: Iterable[str]) -> Table | None:
@@ -205,21 +197,11 @@ def loss(draw: DrawResult, causes: Iterable[str]) -> Table | None:
     for k, user in enumerate(draw.users):
         if user.bits:
             rows.append(
-                (
-                    f"User {k} BER",
-                    _chance(user.bits.bit_error_rate.measured),
-                    _chance(lost.bit_error_rate[k]),
-                    "",
-                )
+                (f"User {k} BER", _chance(user.bits.bit_error_rate.measured), _chance(lost.bit_error_rate[k]), "")
             )
         if user.coded:
             rows.append(
-                (
-                    f"User {k} BLER",
-                    _chance(user.coded.block_error_rate.measured),
-                    _chance(lost.block_error_rate[k]),
-                    "",
-                )
+                (f"User {k} BLER", _chance(user.coded.block_error_rate.measured), _chance(lost.block_error_rate[k]), "")
             )
     floor = "still holds" if lost.floor_holds else "does NOT hold"
     note = f"With {', '.join(causes)}. The floor {floor}"
@@ -235,9 +217,7 @@ def of_validation(result: Result) -> list[Table]:
     assert validation
     draw = validation.draws[shown_draw(validation)]
     tables = comparison(validation), loss(draw, validation.causes), draws(validation), schemes(result)
-    return [
-        table for table in (*tables, detection(draw, validation.target), bits(draw), coded(draw)) if table
-    ]
+    return [table for table in (*tables, detection(draw, validation.target), bits(draw), coded(draw)) if table]
 
 
 def links(summaries: list[LinkSummary]) -> Table:
@@ -255,9 +235,7 @@ def links(summaries: list[LinkSummary]) -> Table:
         for s in summaries
     ]
     return Table(
-        "Links",
-        ("Link", "Paths", "Line of sight", "Gain (dB)", "Delay spread (ns)", "Length (m)", "Field"),
-        rows,
+        "Links", ("Link", "Paths", "Line of sight", "Gain (dB)", "Delay spread (ns)", "Length (m)", "Field"), rows
     )
 
 
@@ -269,13 +247,9 @@ def materials(view: SceneView) -> Table:
     ]
     note = "Free space: there is no geometry."
     if view.bounds is not None:
-        ranges = (
-            f"{axis} {span((low, high), 1)}" for axis, (low, high) in zip("xyz", view.bounds.T, strict=True)
-        )
+        ranges = (f"{axis} {span((low, high), 1)}" for axis, (low, high) in zip("xyz", view.bounds.T, strict=True))
         note = f"Bounds in metres: {', '.join(ranges)}. {len(view.triangles)} triangles."
-    return Table(
-        "Materials", ("Name", "ITU", "Permittivity", "Conductivity (S/m)", "Thickness (m)"), rows, note
-    )
+    return Table("Materials", ("Name", "ITU", "Permittivity", "Conductivity (S/m)", "Thickness (m)"), rows, note)
 
 
 def jensen(points: list[JensenPoint]) -> Table:
@@ -291,9 +265,7 @@ def jensen(points: list[JensenPoint]) -> Table:
         )
         for p, r in ((point, point.radar) for point in points)
     ]
-    return Table(
-        "Jensen study, in dB", ("Waveform", "L", "Bound", "Measured SNR", "Exact gap", "Measured gap"), rows
-    )
+    return Table("Jensen study, in dB", ("Waveform", "L", "Bound", "Measured SNR", "Exact gap", "Measured gap"), rows)
 
 
 def waveform_name(point: JensenPoint) -> str:

@@ -126,9 +126,7 @@ class Radar(Settings):
             raise KeyProblem("floor_pd", "is not above floor_pfa, which guessing achieves. Raise it.")
         return self
 
-    def system(
-        self, power_w: float, user_noise_w: list[float], variance: float, fluctuation: Fluctuation
-    ) -> System:
+    def system(self, power_w: float, user_noise_w: list[float], variance: float, fluctuation: Fluctuation) -> System:
         """The system around this radar, with its floor as an SNR however it was given."""
         floor_db = self.snr_floor_db
         if self.floor_pd and self.floor_pfa:

@@ -126,19 +126,12 @@ class Scenario(Settings):
             ("users", "users", users, limits.USERS),
             ("ris.rows", "elements", self.elements, limits.ELEMENTS),
             ("ris", "channel entries a draw", (users + antennas) * self.elements, limits.ENTRIES_PER_DRAW),
-            (
-                "radar.slots",
-                "symbols a frame",
-                (users + antennas) * self.radar.slots,
-                limits.SAMPLES_PER_FRAME,
-            ),
+            ("radar.slots", "symbols a frame", (users + antennas) * self.radar.slots, limits.SAMPLES_PER_FRAME),
         ):
             if size > limit:
                 raise KeyProblem(key, f"makes {size} {what}, past the limit of {limit}. Use fewer.")
         if self.design.weights is not None and len(self.design.weights) != users:
-            raise KeyProblem(
-                "design.weights", f"has {len(self.design.weights)} values. Give {users}: one a user."
-            )
+            raise KeyProblem("design.weights", f"has {len(self.design.weights)} values. Give {users}: one a user.")
         if self.bandwidth_hz > self.frequency_hz:
             raise KeyProblem("bandwidth_hz", "is above frequency_hz. Give the symbol rate in hertz.")
         return self

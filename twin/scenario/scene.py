@@ -53,7 +53,5 @@ class SceneSettings(Settings):
     @model_validator(mode="after")
     def _fits_in_memory(self) -> Self:
         if self.rays * max(self.max_depth, 1) > limits.RAY_SEGMENTS:
-            raise KeyProblem(
-                "rays", f"times max_depth is past the limit of {limits.RAY_SEGMENTS}. Use fewer."
-            )
+            raise KeyProblem("rays", f"times max_depth is past the limit of {limits.RAY_SEGMENTS}. Use fewer.")
         return self

@@ -46,20 +46,14 @@ class Tuning(Settings):
     impairments: Impairments = Impairments()
 
     @classmethod
-    def of(
-        cls, system: System, users: int, seed: int, scenario: Document, overrides: Mapping[str, Any]
-    ) -> Self:
+    def of(cls, system: System, users: int, seed: int, scenario: Document, overrides: Mapping[str, Any]) -> Self:
         """A stored system and the stored scenario's tables, with overrides."""
         document = {name: scenario[name] for name in TABLES if name in scenario} | {
             "seed": seed,
             "bs": {"power_w": system.power_w},
             "users": [{"noise_w": noise} for noise in system.noise_of(users).tolist()],
             "target": {"variance": system.target_variance, "fluctuation": system.fluctuation},
-            "radar": {
-                "snr_floor_db": system.snr_floor_db,
-                "slots": system.slots,
-                "noise_w": system.radar_noise_w,
-            },
+            "radar": {"snr_floor_db": system.snr_floor_db, "slots": system.slots, "noise_w": system.radar_noise_w},
         }
         return check(cls, override(document, cls, overrides), "settings for stored channels")
 
@@ -68,9 +62,7 @@ class Tuning(Settings):
         variance = self.target.variance
         if self.target.rcs_m2:
             if not frequency_hz:
-                raise InputError(
-                    "target.rcs_m2 needs a frequency, and these channels have none. Set target.variance."
-                )
+                raise InputError("target.rcs_m2 needs a frequency, and these channels have none. Set target.variance.")
             variance = echo_variance(self.target.rcs_m2, frequency_hz)
         return self.radar.system(
             self.bs.power_w, [user.noise_w for user in self.users], variance, self.target.fluctuation

@@ -51,9 +51,7 @@ class Impairments(Settings):
     @model_validator(mode="after")
     def _go_together(self) -> Self:
         if self.wideband and self.estimation_error_db is not None:
-            raise KeyProblem(
-                "wideband", "cannot go with estimation_error_db, whose errors have no delays. Drop one."
-            )
+            raise KeyProblem("wideband", "cannot go with estimation_error_db, whose errors have no delays. Drop one.")
         return self
 
     @property
@@ -69,8 +67,4 @@ class Impairments(Settings):
     @property
     def need_a_scene(self) -> list[str]:
         """Those that are traced."""
-        return [
-            name
-            for name in ("position_error_m", "clutter_cancellation_db", "wideband")
-            if name in self.active
-        ]
+        return [name for name in ("position_error_m", "clutter_cancellation_db", "wideband") if name in self.active]

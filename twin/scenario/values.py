@@ -142,7 +142,7 @@ class Settings(BaseModel):
     def _normalise(cls, table: Any) -> Any:
         if not isinstance(table, dict):
             return table
-        known, clean = cls.known_keys(), {}
+        known, clean = cls.known_keys(), dict[str, object]()
         for key, value in table.items():
             if key not in known:
                 raise KeyProblem(key, f"is not a known key. {suggest(str(key), known)}")

@@ -76,13 +76,7 @@ def _design_batches(
             waiting.append(batch)
             for channels in batch.channels:
                 yield DesignTask(
-                    replace(channels, site=None),
-                    batch.system,
-                    settings,
-                    schemes,
-                    tuning.seed,
-                    draw,
-                    next(starts),
+                    replace(channels, site=None), batch.system, settings, schemes, tuning.seed, draw, next(starts)
                 )
                 draw += 1
 
@@ -112,9 +106,7 @@ def _design_batches(
 
 def _starts(designs: Iterator[Design], count: int, draws: int) -> Iterator[Design | None]:
     if count not in (1, draws):
-        raise InputError(
-            f"there are {count} designs to start from, for {draws} draws. Give one, or one for each."
-        )
+        raise InputError(f"there are {count} designs to start from, for {draws} draws. Give one, or one for each.")
     return repeat(next(designs)) if count == 1 else designs
 
 
@@ -157,9 +149,7 @@ def design_file(
         if start:
             earlier = stack.enter_context(reading(start))
             starts = _starts(
-                (d for batch in earlier.batches() for d in designed(batch).designs),
-                earlier.draws,
-                reader.draws,
+                (d for batch in earlier.batches() for d in designed(batch).designs), earlier.draws, reader.draws
             )
         writer = stack.enter_context(writing(target, header, reader.draws, reader.file))
         batches = (replace(batch, system=header.system) for batch in reader.batches())

@@ -9,22 +9,11 @@ from twin.link.jensen import JensenPoint, study, with_radar_share
 from twin.stages.channels import one_draw
 from twin.stages.design import design
 
-_COLUMNS = (
-    "snr_bound_db",
-    "snr_exact_db",
-    "snr_simulated_db",
-    "jensen_gap_exact_db",
-    "jensen_gap_simulated_db",
-)
+_COLUMNS = ("snr_bound_db", "snr_exact_db", "snr_simulated_db", "jensen_gap_exact_db", "jensen_gap_simulated_db")
 
 
 def jensen_study(
-    source: str,
-    overrides: Mapping[str, Any],
-    folder: Path,
-    slots: Sequence[int],
-    frames: int,
-    radar_share: float,
+    source: str, overrides: Mapping[str, Any], folder: Path, slots: Sequence[int], frames: int, radar_share: float
 ) -> tuple[list[JensenPoint], list[Path]]:
     """Run the study on the first draw, and write `jensen.pdf`, `.png` and `.csv`."""
     from twin.report import figures, style
@@ -46,16 +35,7 @@ def jensen_study(
         )
         for p in points
     ]
-    header = (
-        "symbols",
-        "radar_waveform",
-        "slots",
-        *_COLUMNS,
-        "snr_low_db",
-        "snr_high_db",
-        "gap_low_db",
-        "gap_high_db",
-    )
+    header = ("symbols", "radar_waveform", "slots", *_COLUMNS, "snr_low_db", "snr_high_db", "gap_low_db", "gap_high_db")
     write_csv(folder / "jensen.csv", [header, *rows])
     with style.styled():
         return points, [*style.save(figures.jensen(points), folder / "jensen"), folder / "jensen.csv"]

@@ -41,15 +41,8 @@ def _about(result: Result, waveform: Waveform) -> dict[str, Any]:
     """SigMF fields that say what was sent. The symbol rate is the scenario's bandwidth."""
     scenario = stored_scenario(result)
     rate = scenario.bandwidth_hz if scenario else Scenario.model_fields["bandwidth_hz"].default
-    fields = {
-        "core:sample_rate": rate * waveform.settings.oversampling,
-        "twin:frame": waveform.settings.model_dump(),
-    }
-    return (
-        fields
-        | {"twin:digest": waveform.digest}
-        | ({"core:frequency": scenario.frequency_hz} if scenario else {})
-    )
+    fields = {"core:sample_rate": rate * waveform.settings.oversampling, "twin:frame": waveform.settings.model_dump()}
+    return fields | {"twin:digest": waveform.digest} | ({"core:frequency": scenario.frequency_hz} if scenario else {})
 
 
 def export_pattern(result: Result, path: Path) -> None:
@@ -92,9 +85,7 @@ def play(file: Path, sent: Path, folder: Path, radio: Mapping[str, Any], seed: i
         designed(load_draw(file, settings.draw)), {**radio, "oversampling": settings.oversampling}, seed
     )
     samples = recordings.read(sent / "tx.sigmf-collection", emulator.channels.antennas)
-    about = {
-        key: value for key, value in about.items() if key in ("twin:frame", "twin:digest", "core:sample_rate")
-    }
+    about = {key: value for key, value in about.items() if key in ("twin:frame", "twin:digest", "core:sample_rate")}
     return recordings.write_interleaved(
         folder, "capture", emulator.play(samples), about, integers=bool(emulator.settings.bits)
     )
@@ -113,9 +104,7 @@ def analyse_recordings(file: Path, folder: Path, sent: Path | None, frame: Mappi
         )
     channels = result.channels[0]
     captures = recordings.read_captures(folder, channels.users, channels.antennas)
-    return replace(
-        result, validation=analyse(channels, result.designs[0], waveform, captures, "recorded", notes)
-    )
+    return replace(result, validation=analyse(channels, result.designs[0], waveform, captures, "recorded", notes))
 
 
 def _measure(result: Result, waveform: Waveform, radio: live.Radio, folder: Path) -> Result:
@@ -132,9 +121,7 @@ def _measure(result: Result, waveform: Waveform, radio: live.Radio, folder: Path
     return replace(result, validation=validation)
 
 
-def measure_live(
-    file: Path, folder: Path, frame: Mapping[str, Any], link: live.Link, surface: str | None
-) -> Result:
+def measure_live(file: Path, folder: Path, frame: Mapping[str, Any], link: live.Link, surface: str | None) -> Result:
     """Set the surface, send the design's frames to a peer, keep the capture, and judge it."""
     check_writable(folder)
     result, waveform = _waveform(file, _frame_settings({}, frame))
@@ -171,10 +158,7 @@ def close_loop(
     check_writable(folder)
     template, sizes = _template(source, overrides)
     settings, notes, system = _frame_settings({}, frame), Notes(), template.system
-    with (
-        open_controller(surface, link.timeout_s) as controller,
-        live.connect(sizes[0] + sizes[1], link) as radio,
-    ):
+    with open_controller(surface, link.timeout_s) as controller, live.connect(sizes[0] + sizes[1], link) as radio:
         options = {"pilots": pilots, "oversampling": settings.oversampling, "seed": settings.seed}
         channels = sound(radio.exchange, controller, system, sizes, notes=notes, **options)
         sounded = Result(
@@ -186,8 +170,6 @@ def close_loop(
         result = design(
             sounded, changes | ({"design.phase_bits": controller.phase_bits} if controller.phase_bits else {})
         )
-        result = replace(
-            result, system=system, designs=(metrics.assessed(channels, system, result.designs[0]),)
-        )
+        result = replace(result, system=system, designs=(metrics.assessed(channels, system, result.designs[0]),))
         controller.apply(result.designs[0].reflection)
         return _measure(result, Waveform(result.designs[0], system, settings), radio, folder)

@@ -36,9 +36,7 @@ def write_outputs(result: Result, folder: Path, extras: h5py.File | None = None)
     write_report(result, folder / "report.html")
 
 
-def run(
-    scenario: str | Path | Scenario, output: str | Path | None = None, *, workers: int | None = 1
-) -> Result:
+def run(scenario: str | Path | Scenario, output: str | Path | None = None, *, workers: int | None = 1) -> Result:
     """Make channels, design them beside the baselines, and validate. `output` is a folder for the files."""
     scenario = load_scenario(scenario)
     check_settings(scenario.design, len(scenario.each_user))

@@ -40,9 +40,7 @@ def copy_bundled(name: str, folder: Path) -> list[Path]:
         raise InputError(f"'{name}' is not bundled. {suggest(name, [*scenes, *experiments, 'flowgraph'])}")
     for target, source in files.items():
         if (folder / target).exists() and not filecmp.cmp(folder / target, source, shallow=False):
-            raise InputError(
-                f"{folder / target}: exists, and would be overwritten. Move it, or choose another folder."
-            )
+            raise InputError(f"{folder / target}: exists, and would be overwritten. Move it, or choose another folder.")
     for target, source in files.items():
         with replacing(folder / target) as scratch:
             shutil.copyfile(source, scratch)
@@ -61,10 +59,7 @@ class Finding:
 
 def _tracer() -> Finding:
     point = {"position": [5, 1, 1]}
-    document: Document = {
-        "scene": {"file": "sionna:floor_wall", "rays": 1000},
-        "channel": {"backend": "raytracing"},
-    }
+    document: Document = {"scene": {"file": "sionna:floor_wall", "rays": 1000}, "channel": {"backend": "raytracing"}}
     document |= {
         "bs": {"position": [2, 0, 1], "look_at": [3, 0, 1]},
         "target": point,
@@ -75,22 +70,14 @@ def _tracer() -> Finding:
         source = open_tracer(from_document(document), Notes(repeat=True))
         source.draw(0)
     except TwinError as error:
-        return Finding(
-            "ray tracing", False, True, f"{error} Until then, scenes fall back on the statistical model."
-        )
-    backend = (
-        "CUDA"
-        if trial.version == "CUDA"
-        else f"LLVM {trial.version} ({trial.library or 'the system library'})"
-    )
+        return Finding("ray tracing", False, True, f"{error} Until then, scenes fall back on the statistical model.")
+    backend = "CUDA" if trial.version == "CUDA" else f"LLVM {trial.version} ({trial.library or 'the system library'})"
     return Finding("ray tracing", True, True, f"Sionna RT {versions()['sionna-rt']} on {backend}")
 
 
 def _imports(name: str, modules: str, python: str, cure: str, *, required: bool) -> Finding:
     try:
-        child = subprocess.run(
-            [python, "-c", f"import {modules}"], capture_output=True, text=True, timeout=300
-        )
+        child = subprocess.run([python, "-c", f"import {modules}"], capture_output=True, text=True, timeout=300)
         works = child.returncode == 0
     except (OSError, subprocess.TimeoutExpired):
         works = False

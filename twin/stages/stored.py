@@ -44,24 +44,16 @@ def retrace(result: Result, purpose: str) -> "TracedSource":
     """The tracer on the very scene that made the channels."""
     scenario = stored_scenario(result)
     if result.backend != "raytracing" or scenario is None:
-        raise InputError(
-            f"{purpose} needs channels that twin traced in a scene, and these are {result.backend}."
-        )
+        raise InputError(f"{purpose} needs channels that twin traced in a scene, and these are {result.backend}.")
     source = open_tracer(scenario, Notes(repeat=True))
     if source.digest != result.provenance.scene_digest:
-        raise InputError(
-            f"{purpose} needs the scene of {scenario.source}, which has changed. Trace it again."
-        )
+        raise InputError(f"{purpose} needs the scene of {scenario.source}, which has changed. Trace it again.")
     return source
 
 
 def keyed(table: str, overrides: Mapping[str, Any] | None, settings: Mapping[str, Any]) -> dict[str, Any]:
     """Overrides, with keyword arguments added as keys of one table. `seed` belongs to no table."""
-    named = {
-        key if key == "seed" else f"{table}.{key}": value
-        for key, value in settings.items()
-        if value is not None
-    }
+    named = {key if key == "seed" else f"{table}.{key}": value for key, value in settings.items() if value is not None}
     return {**(overrides or {}), **named}
 
 
@@ -71,18 +63,14 @@ def tuned(result: Result, users: int, step: str, overrides: Mapping[str, Any]) -
     tuning = Tuning.of(result.system, users, origin.seed, stored_document(result), overrides)
     system = tuning.system(result.geometry.frequency_hz if result.geometry else None)
     tables = {"design"} if step == "design" else {"validation", "impairments"}
-    record = plain(
-        tuning.model_dump(include={"seed", *tables}) | {"overrides": dict(overrides)}, lossless=True
-    )
+    record = plain(tuning.model_dump(include={"seed", *tables}) | {"overrides": dict(overrides)}, lossless=True)
     result = replace(
         result, provenance=replace(origin, steps={**origin.steps, step: record | {"versions": versions()}})
     )
     if system != result.system:
         stored = {"": result.designs, **result.baselines}
         redone = {
-            scheme: tuple(
-                metrics.assessed(c, system, d) for c, d in zip(result.channels, designs, strict=False)
-            )
+            scheme: tuple(metrics.assessed(c, system, d) for c, d in zip(result.channels, designs, strict=False))
             for scheme, designs in stored.items()
         }
         result = replace(result, system=system, designs=redone.pop(""), baselines=redone)

@@ -30,7 +30,5 @@ def survey(scenario: Scenario, folder: Path) -> Survey:
     with style.styled():
         figures = style.save(scene.plan(view, geometry, site), folder / "plan", ("png",))
         if view.rendering:
-            figures += style.save(
-                scene.rendering(view.rendering, geometry, site), folder / "rendering", ("png",)
-            )
+            figures += style.save(scene.rendering(view.rendering, geometry, site), folder / "rendering", ("png",))
     return Survey(view, summarise(geometry, site), source.notes.texts, figures)

@@ -42,17 +42,12 @@ class _Airs:
         bandwidth_hz = self.source.scenario.bandwidth_hz
         offsets = wideband.nodes(1.2 * max(longest["bs"], longest["bs_ris"] + longest["ris"]) * bandwidth_hz)
         if len(offsets) > 4096 or 16 * len(offsets) * self.air.channels[0].bs_ris.size > limits.LOADED_BYTES:
-            raise InputError(
-                "impairments.wideband: the delays span too many symbols to hold. Lower bandwidth_hz."
-            )
+            raise InputError("impairments.wideband: the delays span too many symbols to hold. Lower bandwidth_hz.")
         return wideband.Band(offsets, self.source.spectrum(site, offsets * bandwidth_hz, moved=moved))
 
     def of(self, draw: int) -> Surroundings:
         """The surroundings of one draw. A single draw of air serves them all."""
-        channels, error_m = (
-            self.air.channels[draw % len(self.air.channels)],
-            self.impairments.position_error_m,
-        )
+        channels, error_m = (self.air.channels[draw % len(self.air.channels)], self.impairments.position_error_m)
         site, source = channels.site, self.source
         still = cache(lambda: self._band(site, False) if site and self.impairments.wideband else channels)
 
@@ -67,13 +62,9 @@ class _Airs:
 
 
 def _check_air(result: Result, air: Result, notes: Notes) -> None:
-    ours, theirs = (
-        (r.channels[0].users, r.channels[0].antennas, r.channels[0].elements) for r in (result, air)
-    )
+    ours, theirs = ((r.channels[0].users, r.channels[0].antennas, r.channels[0].elements) for r in (result, air))
     if ours != theirs:
-        raise InputError(
-            f"the air has (users, antennas, elements) = {theirs}, and the design {ours}. They must match."
-        )
+        raise InputError(f"the air has (users, antennas, elements) = {theirs}, and the design {ours}. They must match.")
     if len(air.channels) != 1 and len(air.channels) < len(result.channels):
         raise InputError(
             f"the air has {len(air.channels)} draws, for {len(result.channels)} designs. Give one, or one each."
@@ -81,17 +72,11 @@ def _check_air(result: Result, air: Result, notes: Notes) -> None:
     if len(air.channels) > len(result.channels):
         notes.add(f"Only the first {len(result.channels)} of the air's {len(air.channels)} draws are used.")
     if (air.system.power_w, air.system.slots) != (result.system.power_w, result.system.slots):
-        notes.add(
-            "The air's power and slots are ignored: those are the design's. Its noise and its target are used."
-        )
+        notes.add("The air's power and slots are ignored: those are the design's. Its noise and its target are used.")
 
 
 def _simulate(
-    system: System,
-    settings: ValidationSettings,
-    seed: int,
-    draws: int,
-    task: tuple[int, tuple[Channels, Design]],
+    system: System, settings: ValidationSettings, seed: int, draws: int, task: tuple[int, tuple[Channels, Design]]
 ) -> DrawResult:
     draw, (channels, design) = task
     return simulate(channels, system, design, settings, generator(seed, "validate", draw), draws=draws)
@@ -101,20 +86,14 @@ def _remark(draws: list[DrawResult], result: Result, settings: ValidationSetting
     limit = frame_limit(settings, result.system.slots)
     if (settings.precision_db or not settings.frames) and any(draw.frames >= limit for draw in draws):
         precision_db = settings.precision_db or DEFAULT_PRECISION_DB
-        notes.add(
-            f"The run stopped at {limit} frames, so not every interval is as narrow as {precision_db:g} dB."
-        )
+        notes.add(f"The run stopped at {limit} frames, so not every interval is as narrow as {precision_db:g} dB.")
     if missed := [number for number, draw in enumerate(draws) if not draw.radar.floor_met]:
         notes.add(
             f"The radar floor is not met in {len(missed)} of {len(draws)} draws, the first being draw {missed[0]}."
         )
-    for number, (channels, design, draw) in enumerate(
-        zip(result.channels, result.designs, draws, strict=True)
-    ):
+    for number, (channels, design, draw) in enumerate(zip(result.channels, result.designs, draws, strict=True)):
         if draw.radar.floor_met and not metrics.assessed(channels, result.system, design).feasible:
-            notes.add(
-                f"Draw {number} breaks the power budget or |φ| = 1. It was simulated as it is.", "constraints"
-            )
+            notes.add(f"Draw {number} breaks the power budget or |φ| = 1. It was simulated as it is.", "constraints")
     if settings.radar_waveform == "orthogonal" and not any(
         d.beamformer[:, len(draws[0].users) :].any() for d in result.designs
     ):
@@ -136,17 +115,13 @@ def validate(
     `overrides` such as `{"impairments.phase_noise_deg": 20}`, each draw also gets a `loss`.
     """
     result, notes = designed(result, scheme), Notes()
-    result, tuning = tuned(
-        result, result.channels[0].users, "validate", keyed("validation", overrides, settings)
-    )
+    result, tuning = tuned(result, result.channels[0].users, "validate", keyed("validation", overrides, settings))
     result.system.check_sizes(result.channels[0].users, result.channels[0].antennas)
     options, impairments, count = tuning.validation, tuning.impairments, len(result.channels)
     scenario = stored_scenario(result)
     stated_pfa = tuning.radar.floor_pfa or (scenario.radar.floor_pfa if scenario else None)
     options = options.model_copy(update={"pfa": options.pfa or stated_pfa})
-    causes = [
-        f"{name} = {value:g}" if value is not True else name for name, value in impairments.active.items()
-    ]
+    causes = [f"{name} = {value:g}" if value is not True else name for name, value in impairments.active.items()]
     airs = None
     if air:
         _check_air(result, air, notes)
@@ -168,21 +143,11 @@ def validate(
         for number, draw in enumerate(results):
             if airs:
                 given = result.channels[number], result.system, result.designs[number], options, impairments
-                draw = replace(
-                    draw, loss=measure_loss(*given, airs.of(number), generator(tuning.seed, "loss", number))
-                )
+                draw = replace(draw, loss=measure_loss(*given, airs.of(number), generator(tuning.seed, "loss", number)))
             draws.append(draw)
             advance(1)
     _remark(draws, result, options, notes)
     target = as_simulated(result.system, options).fluctuation
     verdict = compare.overall(draw.verdict for draw in draws)
-    about = (
-        "simulated",
-        options.symbols,
-        options.radar_waveform,
-        target,
-        tuning.seed,
-        tuple(causes),
-        notes.texts,
-    )
+    about = ("simulated", options.symbols, options.radar_waveform, target, tuning.seed, tuple(causes), notes.texts)
     return replace(result, validation=Validation(verdict, tuple(draws), *about))

@@ -23,9 +23,7 @@ def check_numeric(dataset: h5py.Dataset) -> None:
     """Accept real, complex, and pairs of real and imaginary parts as MATLAB writes them."""
     kind = dataset.dtype
     parts = sorted(name[:1].lower() for name in kind.names or ()) == ["i", "r"]
-    if dataset.shape is None or not (
-        kind.kind in "iufc" or (parts and all(kind[n].kind in "iuf" for n in (0, 1)))
-    ):
+    if dataset.shape is None or not (kind.kind in "iufc" or (parts and all(kind[n].kind in "iuf" for n in (0, 1)))):
         raise InputError(f"{dataset.name} does not hold numbers. Store it as complex128.")
 
 
@@ -74,8 +72,7 @@ def _fit(readings: tuple[Layout, ...], axes: dict[str, str], known: Sizes) -> Si
     sizes = dict(known)
     for reading, letters in zip(readings, axes.values(), strict=True):
         if any(
-            sizes.setdefault(letter, size) != size
-            for letter, size in zip("D" + letters, reading.shape, strict=True)
+            sizes.setdefault(letter, size) != size for letter, size in zip("D" + letters, reading.shape, strict=True)
         ):
             return None
     return sizes
@@ -107,7 +104,8 @@ def lay_out(
         for readings in product(*(_readings(datasets[name], letters) for name, letters in axes.items()))
         if (sizes := _fit(readings, axes, known))
     ]
-    plain = [fit for fit in fits if not any(reading.reorders for reading in fit[0])]
+    # A vector may lie either way, as a row or as a column, in a file that is otherwise as documented.
+    plain = [fit for fit in fits if not any(r.reorders or (r.flipped and len(r.shape) > 2) for r in fit[0])]
     turned = [fit for fit in fits if all(reading.flipped for reading in fit[0])]
     matlab = any("MATLAB_class" in d.attrs or d.dtype.names for d in datasets.values())
     if stated is not None:
@@ -115,21 +113,13 @@ def lay_out(
             raise InputError(f"the attribute `axes` is {stated!r}. Give 'documented' or 'reversed'.")
         chosen = (turned if stated == "reversed" else plain)[:1]
     elif plain:  # the documented order wins, unless MATLAB wrote shapes that read as well reversed
-        chosen = plain[:1] + [
-            fit for fit in turned[:1] if matlab and any(reading.reorders for reading in fit[0])
-        ]
+        chosen = plain[:1] + [fit for fit in turned[:1] if matlab and any(reading.reorders for reading in fit[0])]
     else:
-        chosen = turned[:1] or list(
-            {tuple((r.shape, r.reorders) for r in fit[0]): fit for fit in fits}.values()
-        )
+        chosen = turned[:1] or list({tuple((r.shape, r.reorders) for r in fit[0]): fit for fit in fits}.values())
     if not chosen:
         raise _mismatch(datasets, axes, known)
     if len(chosen) > 1:
-        unclear = [
-            a.dataset.name
-            for a, b in zip(chosen[0][0], chosen[1][0], strict=True)
-            if a.reorders != b.reorders
-        ]
+        unclear = [a.dataset.name for a, b in zip(chosen[0][0], chosen[1][0], strict=True) if a.reorders != b.reorders]
         raise InputError(
             f"the shapes do not show whether the axes of {', '.join(unclear)} are reversed. Write every array in one "
             "order, and give their group an attribute `axes` of 'documented' or 'reversed'."

@@ -28,8 +28,7 @@ def append(group: h5py.Group, draw: int, links: tuple[LinkPaths, ...]) -> None:
     _extend(group, "link", np.repeat(np.array([link.link for link in links], "S10"), counts))
     _extend(group, "user", np.repeat([link.user for link in links], counts))
     rows = [
-        (_NAMES.index(link.link), link.user, end - len(link.gain), end)
-        for link, end in zip(links, ends, strict=True)
+        (_NAMES.index(link.link), link.user, end - len(link.gain), end) for link, end in zip(links, ends, strict=True)
     ]
     _extend(group, "index", np.array([rows]))
 

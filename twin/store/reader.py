@@ -82,12 +82,10 @@ class Reader:
         self.file.visititems_links(links.__setitem__)
         total = 0
         for name, link in links.items():
-            item = self.file[name] if isinstance(link, h5py.HardLink) else None
+            item: Any = self.file[name] if isinstance(link, h5py.HardLink) else None
             is_data = isinstance(item, h5py.Dataset)
             if isinstance(link, h5py.ExternalLink) or (is_data and (item.external or item.is_virtual)):
-                raise InputError(
-                    f"/{name} is an external link or data, which is not followed. Copy it into the file."
-                )
+                raise InputError(f"/{name} is an external link or data, which is not followed. Copy it into the file.")
             total += declared_bytes(item) if is_data else 0
             if total > max(limits.EXPANSION * self.path.stat().st_size, 2**28):
                 raise InputError(
@@ -104,9 +102,7 @@ class Reader:
             raise InputError(f"/{group} lacks {', '.join(missing)}. It needs all of {', '.join(axes)}.")
         layouts, sizes = lay_out(datasets, axes, known, _attribute(self.file[group], "axes"))
         if turned := [name for name, layout in layouts.items() if layout.reorders]:
-            self._notes.add(
-                f"{self.path.name}: the axes of {', '.join(turned)} are reversed, and were read so."
-            )
+            self._notes.add(f"{self.path.name}: the axes of {', '.join(turned)} are reversed, and were read so.")
         return layouts, sizes
 
     def _check_sizes(self) -> None:
@@ -129,9 +125,7 @@ class Reader:
             value = None if group is None else _attribute(group, name)
             if value is None:
                 raise InputError(f"/system lacks the attribute {name}. It needs all of {', '.join(_SYSTEM)}.")
-            if np.asarray(value).dtype.kind not in "iuf" or (
-                isinstance(value, list) and name != "user_noise_w"
-            ):
+            if np.asarray(value).dtype.kind not in "iuf" or (isinstance(value, list) and name != "user_noise_w"):
                 raise InputError(f"/system {name} is {value!r:.60}. Give a plain number.")
             values[name] = value
         try:
@@ -166,7 +160,7 @@ class Reader:
     def _provenance(self) -> Provenance:
         if (group := self.file.get("provenance")) is None:
             return Provenance()
-        texts = {
+        texts: dict[str, Any] = {
             name: str(_attribute(group, name, "")) for name in ("scenario", "scenario_path", "scene_digest")
         }
         tables = {name: json.loads(_attribute(group, name, "{}")) for name in ("versions", "steps")}
@@ -188,33 +182,25 @@ class Reader:
         """W, φ and u are enough: a design from elsewhere gets its rate and feasibility worked out."""
         group, stop, system = self.file[name], start + len(channels), self.header.system
         arrays = [layout.read(start, stop) for layout in self._designs[name].values()]
-        shared = {
-            key: _attribute(group, key) for key in ("scheme", "solver", "phase_bits") if key in group.attrs
-        }
-        kinds = {"sum_rate": float, "feasible": bool, "reachable_snr_db": float, "snr_limit_db": float}
+        shared = {key: _attribute(group, key) for key in ("scheme", "solver", "phase_bits") if key in group.attrs}
+        kinds: dict[str, Any] = {"sum_rate": float, "feasible": bool, "reachable_snr_db": float, "snr_limit_db": float}
         kinds |= {"stop_reason": bytes.decode, "history": lambda row: tuple(row.tolist())}
-        columns = {
-            key: group[key][start:stop] for key in kinds if key in group and group[key].shape == (self.draws,)
-        }
+        columns = {key: group[key][start:stop] for key in kinds if key in group and group[key].shape == (self.draws,)}
         designs = []
         for row, draw in enumerate(channels):
             parts, own = (
                 [array[row] for array in arrays],
                 {key: kinds[key](column[row]) for key, column in columns.items()},
             )
-            design = Design(*parts, **shared, **own)
-            designs.append(
-                design if own.keys() >= {"sum_rate", "feasible"} else metrics.assessed(draw, system, design)
-            )
+            design = replace(Design(*parts), **shared, **own)
+            designs.append(design if own.keys() >= {"sum_rate", "feasible"} else metrics.assessed(draw, system, design))
         return tuple(designs)
 
     def read(self, start: int, stop: int) -> Result:
         """The header with these draws."""
         with self._blaming():
             channels = self._channels(start, stop)
-            designs = {
-                name.rpartition("/")[2]: self._read_designs(name, start, channels) for name in self._designs
-            }
+            designs = {name.rpartition("/")[2]: self._read_designs(name, start, channels) for name in self._designs}
         return replace(self.header, channels=channels, designs=designs.pop("design", ()), baselines=designs)
 
     def one(self, draw: int) -> Result:
@@ -232,7 +218,8 @@ class Reader:
         """Everything that the file holds."""
         if self.bytes > limits.LOADED_BYTES:
             raise InputError(
-                f"{self.path}: holds {self.bytes / 2**30:.0f} GiB, past the limit of {limits.LOADED_BYTES // 2**30} GiB "
+                f"{self.path}: holds {self.bytes / 2**30:.0f} GiB, "
+                f"past the limit of {limits.LOADED_BYTES // 2**30} GiB "
                 "that is read at once. Use a file with fewer draws."
             )
         with self._blaming():
@@ -250,9 +237,7 @@ def reading(path: str | Path) -> Iterator[Reader]:
         if error.errno:
             raise InputError(f"{path}: cannot be read ({explain(error)}). Check the path.") from None
         if "truncated" in str(error):
-            raise InputError(
-                f"{path}: is truncated: it ends before its data does. Copy or make it again."
-            ) from None
+            raise InputError(f"{path}: is truncated: it ends before its data does. Copy or make it again.") from None
         raise InputError(
             f"{path}: is not an HDF5 file, or is damaged. From a scenario, make one with `twin channels`; "
             "from MATLAB, save with -v7.3."

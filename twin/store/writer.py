@@ -1,9 +1,7 @@
 """Writing a file, a batch of draws at a time. It takes its name only once it is whole."""
 
-import errno
-import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import asdict
 from pathlib import Path
 
@@ -16,6 +14,7 @@ from twin.link.results import Validation
 from twin.model import LINKS, Channels, Design
 from twin.store import paths
 from twin.store.documents import dumps
+from twin.store.guard import GuardedFile
 from twin.store.result import FORMAT, FORMAT_VERSION, Result
 
 DESIGN_COLUMNS = {
@@ -38,7 +37,10 @@ def _text(text: str) -> str:
 class Writer:
     """Fills a file of `draws` draws. `header` gives all that is not per draw, and may be replaced until the end."""
 
-    def __init__(self, file: h5py.File, header: Result, draws: int) -> None:
+    def __init__(
+        self, file: h5py.File, guard: Callable[[], AbstractContextManager[None]], header: Result, draws: int
+    ) -> None:
+        self._guard = guard
         self.file, self.header, self.draws, self.written = file, header, draws, 0
 
     def _put(self, name: str, values: np.ndarray) -> None:
@@ -54,9 +56,7 @@ class Writer:
     def _put_designs(self, group: str, designs: Sequence[Design]) -> None:
         for name, kind in DESIGN_COLUMNS.items():
             self._put(f"{group}/{name}", np.array([getattr(design, name) for design in designs], kind))
-        self._put(
-            f"{group}/stop_reason", np.array([design.stop_reason for design in designs], h5py.string_dtype())
-        )
+        self._put(f"{group}/stop_reason", np.array([design.stop_reason for design in designs], h5py.string_dtype()))
         histories = np.empty(len(designs), h5py.vlen_dtype(float))
         for row, design in enumerate(designs):
             histories[row] = np.array(design.history, float)
@@ -77,16 +77,19 @@ class Writer:
                 if site.paths:
                     paths.append(self.file.require_group("paths"), draw, site.paths)
 
-    def append(self, batch: Result) -> None:
-        """Add the batch's draws: their channels, designs and baselines."""
+    def append(self, batch: Result, numbers: Sequence[int] = ()) -> None:
+        """Add the batch's draws: their channels, designs and baselines, and for a sweep their `numbers`."""
         groups = {"design": batch.designs} if batch.designs else {}
         groups |= {f"baselines/{scheme}": designs for scheme, designs in batch.baselines.items()}
         if not batch.channels or any(len(designs) != len(batch.channels) for designs in groups.values()):
             raise InputError("a result needs at least one draw, and as many designs as draws if it has any.")
         try:
-            self._put_channels(batch.channels)
-            for group, designs in groups.items():
-                self._put_designs(group, designs)
+            with self._guard():
+                self._put_channels(batch.channels)
+                for group, designs in groups.items():
+                    self._put_designs(group, designs)
+                if numbers:
+                    self._put("draws", np.array(numbers))
         except ValueError:
             raise InputError("the draws of one result must all have the same sizes.") from None
         self.written += len(batch.channels)
@@ -95,16 +98,8 @@ class Writer:
         group = self.file.create_group("validation")
         group.attrs["verdict"], group["json"] = validation.verdict, dumps(validation)
         for name in ("sinr_analytic_db", "sinr_simulated_db", "interval_db"):
-            group[f"users/{name}"] = [
-                [getattr(user, name) for user in draw.users] for draw in validation.draws
-            ]
-        for name in (
-            "snr_bound_db",
-            "snr_exact_db",
-            "snr_simulated_db",
-            "interval_db",
-            "jensen_gap_simulated_db",
-        ):
+            group[f"users/{name}"] = [[getattr(user, name) for user in draw.users] for draw in validation.draws]
+        for name in ("snr_bound_db", "snr_exact_db", "snr_simulated_db", "interval_db", "jensen_gap_simulated_db"):
             group[f"radar/{name}"] = [getattr(draw.radar, name) for draw in validation.draws]
 
     def finish(self) -> None:
@@ -139,11 +134,7 @@ def _carry_over(source: h5py.Group, target: h5py.Group) -> None:
     for name in source:
         link = source.get(name, getlink=True)
         if name in target:
-            if (
-                isinstance(source[name], h5py.Group)
-                and isinstance(target[name], h5py.Group)
-                and name not in _OURS
-            ):
+            if isinstance(source[name], h5py.Group) and isinstance(target[name], h5py.Group) and name not in _OURS:
                 _carry_over(source[name], target[name])
         elif isinstance(link, h5py.SoftLink):
             target[name] = link
@@ -154,18 +145,19 @@ def _carry_over(source: h5py.Group, target: h5py.Group) -> None:
 @contextmanager
 def writing(path: Path, header: Result, draws: int, extras: h5py.File | None = None) -> Iterator[Writer]:
     """A writer whose file replaces `path` if the block ends well. It gets any other groups of `extras` too."""
-    with replacing(path) as scratch:
+    with replacing(path) as scratch, GuardedFile(scratch) as raw:
+        with raw.guard():
+            file = h5py.File(raw, "w")
         try:
-            with h5py.File(scratch, "w", locking=False) as file:
-                writer = Writer(file, header, draws)
-                yield writer
+            writer = Writer(file, raw.guard, header, draws)
+            yield writer
+            with raw.guard():
                 writer.finish()
                 if extras:
                     _carry_over(extras, file)
-        except RuntimeError as error:  # h5py's word for a failure to flush or close
-            if found := re.search(r"errno = (\d+)|unable to (?:extend|flush|close)", str(error)):
-                raise OSError(int(found[1] or errno.EIO), "") from None
-            raise
+        finally:
+            with raw.guard():
+                file.close()
 
 
 def save(result: Result, path: str | Path) -> None:

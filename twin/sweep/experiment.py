@@ -24,7 +24,7 @@ def _dotted(table: Any, prefix: str = "") -> Any:
     """Nested tables as dotted keys, which is what TOML makes of `bs.power_w` without quotes."""
     if not isinstance(table, dict):
         return table
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in table.items():
         flat |= _dotted(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
     return flat
@@ -57,11 +57,7 @@ class ExperimentSettings(Settings):
         for key, values in sweep.items():
             if key in ("design.scheme", "channel.draws"):
                 raise ValueError(f"cannot vary {key}. Use the experiment's own `schemes` and `draws`.")
-            if (
-                not isinstance(values, list)
-                or not values
-                or len({repr(value) for value in values}) < len(values)
-            ):
+            if not isinstance(values, list) or not values or len({repr(value) for value in values}) < len(values):
                 raise ValueError(f"has {key} = {values!r:.60}. Give a list of different values.")
         if prod(map(len, sweep.values())) > limits.SWEEP_POINTS:
             raise ValueError(f"makes more than the limit of {limits.SWEEP_POINTS} points. Use fewer values.")
@@ -132,11 +128,7 @@ def load_experiment(name: str | Path, overrides: Mapping[str, Any]) -> Experimen
             scenario = load_scenario(base, fixed | typed)
             check_settings(scenario.design, len(scenario.each_user))
             points.append(
-                Point(
-                    number,
-                    {key: _as_understood(scenario, key, value) for key, value in typed.items()},
-                    scenario,
-                )
+                Point(number, {key: _as_understood(scenario, key, value) for key, value in typed.items()}, scenario)
             )
     except InputError as error:
         raise InputError(f"{path}: in its scenario, {error}") from None

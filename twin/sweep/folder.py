@@ -32,13 +32,7 @@ def _differences(old: Any, new: Any, place: str = "") -> Iterator[str]:
             yield from _differences(old[key], new[key], f"{place}.{key}".lstrip("."))
         if place.endswith(("materials", "sweep")) and list(old) != list(new):
             yield f"{place} had the keys {list(old)}"
-    elif (
-        isinstance(old, list)
-        and isinstance(new, list)
-        and len(old) == len(new)
-        and old
-        and isinstance(old[0], dict)
-    ):
+    elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new) and old and isinstance(old[0], dict):
         for before, after in zip(old, new, strict=True):
             yield from _differences(before, after, place)
     elif old != new:
@@ -64,9 +58,7 @@ class Folder:
                 f"{self.path}: another sweep is writing here. Wait for it, or choose another folder."
             ) from None
         except OSError as error:
-            raise InputError(
-                f"{self.path}: cannot be written ({explain(error)}). Choose another place."
-            ) from None
+            raise InputError(f"{self.path}: cannot be written ({explain(error)}). Choose another place.") from None
         try:
             for scratch in self.path.glob("points/.*.part"):
                 scratch.unlink()
@@ -80,11 +72,7 @@ class Folder:
             manifest = json.loads(read_text(self.path / MANIFEST, 2**28))
         except json.JSONDecodeError:
             manifest = None
-        if (
-            not isinstance(manifest, dict)
-            or manifest.get("format_version") != 1
-            or "identity" not in manifest
-        ):
+        if not isinstance(manifest, dict) or manifest.get("format_version") != 1 or "identity" not in manifest:
             raise InputError(
                 f"{self.path / MANIFEST}: is damaged, or from a newer twin. Upgrade, or use another folder."
             )
@@ -95,9 +83,7 @@ class Folder:
         manifest = plain(manifest | {"format_version": 1}, lossless=True)
         if any(self.path.glob("points/*.h5")):
             for difference in _differences(self.manifest()["identity"], manifest["identity"]):
-                raise InputError(
-                    f"{self.path}: holds results of another experiment: {difference}. Use a new folder."
-                )
+                raise InputError(f"{self.path}: holds results of another experiment: {difference}. Use a new folder.")
         write_text(self.path / MANIFEST, json.dumps(manifest, default=str) + "\n")
 
     def file(self, point: int) -> Path:
@@ -114,9 +100,7 @@ class Folder:
         for path in self._files(point):
             with reading(path) as reader:
                 if "draws" not in reader.file:
-                    raise InputError(
-                        f"{path}: is not a sweep's own file. Move it away, and run the sweep again."
-                    )
+                    raise InputError(f"{path}: is not a sweep's own file. Move it away, and run the sweep again.")
                 for row, draw in enumerate(reader.file["draws"][()].tolist()):
                     found.setdefault(draw, (path, row))
         return dict(sorted(found.items()))
@@ -130,8 +114,7 @@ class Folder:
             header, channels=channels, designs=first, baselines={other[0].scheme: other for other in others}
         )
         with writing(self.file(point).with_name(f"{point:03}-{draws[0]}.h5"), header, len(draws)) as writer:
-            writer.append(batch)
-            writer.file["draws"] = draws
+            writer.append(batch, draws)
 
     def batches(self, index: dict[int, tuple[Path, int]]) -> Iterator[tuple[list[int], Result]]:
         """Indexed draws in order, a few at a time, with their numbers."""
@@ -147,11 +130,11 @@ class Folder:
         parts = [path for path in self._files(point) if path != self.file(point)]
         if not parts:
             return
-        index, notes = self.index(point), {}
+        index, notes = self.index(point), dict[str, None]()
         with reading(parts[0]) as first, writing(self.file(point), first.header, len(index)) as writer:
-            for _, batch in self.batches(index):
-                writer.append(batch)
+            for numbers, batch in self.batches(index):
+                writer.append(batch, numbers)
                 notes |= dict.fromkeys(batch.notes)
-            writer.header, writer.file["draws"] = replace(first.header, notes=tuple(notes)), list(index)
+            writer.header = replace(first.header, notes=tuple(notes))
         for part in parts:
             part.unlink()

@@ -63,10 +63,7 @@ class _Run:
         experiment, settings = self.experiment, self.experiment.settings
         points = [
             point.scenario.model_dump(exclude=_NO_RESULT)  # type: ignore[arg-type]
-            | {
-                "backend": self.sources[point.number].backend,
-                "scene_digest": self.sources[point.number].digest,
-            }
+            | {"backend": self.sources[point.number].backend, "scene_digest": self.sources[point.number].digest}
             for point in experiment.points
         ]
         values = [point.values for point in experiment.points]
@@ -87,9 +84,7 @@ class _Run:
         for points in self.groups.values():
             source = self.sources[points[0].number]
             made, traced = lru_cache(maxsize=1)(source.draw), source.backend == "raytracing"
-            order = (
-                ((p, d) for d in draws for p in points) if traced else ((p, d) for p in points for d in draws)
-            )
+            order = ((p, d) for d in draws for p in points) if traced else ((p, d) for p in points for d in draws)
             for point, draw in (pair for pair in order if pair[1] in missing[pair[0].number]):
                 try:
                     self.sent[point.number, draw] = channels = without_paths(made(draw))
@@ -97,12 +92,7 @@ class _Run:
                     self.fail(point.number, draw, f"{type(error).__name__}: {error}")
                     continue
                 scenario = point.scenario
-                given = (
-                    replace(channels, site=None),
-                    scenario.system(),
-                    scenario.design,
-                    self.experiment.schemes,
-                )
+                given = (replace(channels, site=None), scenario.system(), scenario.design, self.experiment.schemes)
                 yield (point.number, draw), DesignTask(*given, scenario.seed, draw)
 
     def keep(self, *, when_due: bool = False) -> None:
@@ -111,9 +101,7 @@ class _Run:
             return
         for number in list(self.finished):
             scenario = self.experiment.points[number].scenario
-            described = tuned(header(scenario, self.sources[number]), len(scenario.each_user), "design", {})[
-                0
-            ]
+            described = tuned(header(scenario, self.sources[number]), len(scenario.each_user), "design", {})[0]
             self.folder.add(number, described, self.finished.pop(number))
         self.kept_at = time.monotonic()
 
@@ -121,8 +109,7 @@ class _Run:
         """Run whatever the folder lacks."""
         wanted = range(self.experiment.settings.draws)
         missing = {
-            point.number: set(wanted) - self.folder.index(point.number).keys()
-            for point in self.experiment.points
+            point.number: set(wanted) - self.folder.index(point.number).keys() for point in self.experiment.points
         }
         count, total = sum(map(len, missing.values())), len(missing) * len(wanted)
         if count < total:
@@ -130,9 +117,7 @@ class _Run:
         if not count:
             return
         tasks = self.tasks(missing)
-        outcomes = (
-            on_dask(tasks, scheduler) if scheduler else locally(tasks, min(worker_count(workers), count))
-        )
+        outcomes = on_dask(tasks, scheduler) if scheduler else locally(tasks, min(worker_count(workers), count))
         try:
             with track("Sweeping", count) as advance, closing(outcomes):
                 for outcome in outcomes:

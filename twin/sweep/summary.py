@@ -93,37 +93,21 @@ def summarise(folder: Folder) -> Summary:
             failures = [(draw, why) for at, draw, why in manifest["failures"] if at == point]
             for scheme, found in rates.items():
                 yield from (
-                    [*values.values(), scheme, draw, math.nan, 0, math.nan, f"failed: {why}"]
-                    for draw, why in failures
+                    [*values.values(), scheme, draw, math.nan, 0, math.nan, f"failed: {why}"] for draw, why in failures
                 )
                 count, mean = len(index) + len(failures), float(np.mean(found)) if found else math.nan
-                shares = len(found) / count if count else math.nan, count, len(failures)
+                share, (low, high) = len(found) / count if count else math.nan, mean_interval(np.array(found))
                 history = tuple((searches[scheme] / len(found)).tolist()) if found else ()
                 rows.append(
-                    Row(
-                        values,
-                        scheme,
-                        mean,
-                        *mean_interval(np.array(found)),
-                        *shares,
-                        folder.file(point),
-                        history,
-                    )
+                    Row(values, scheme, mean, low, high, share, count, len(failures), folder.file(point), history)
                 )
 
     write_csv(folder.path / "draws.csv", each_draw())
     table = [
-        [
-            *row.values.values(),
-            row.scheme,
-            *(getattr(row, name) for name in STATISTICS),
-            f"points/{row.file.name}",
-        ]
+        [*row.values.values(), row.scheme, *(getattr(row, name) for name in STATISTICS), f"points/{row.file.name}"]
         for row in rows
     ]
     write_csv(folder.path / "summary.csv", [[*keys, "scheme", *STATISTICS, "file"], *table])
     fell_back = any(note.startswith("Fallback") for note in notes)
-    figures = curves.draw(
-        rows, folder.path / Path(manifest["name"]).name, **manifest["figure"], fell_back=fell_back
-    )
+    figures = curves.draw(rows, folder.path / Path(manifest["name"]).name, **manifest["figure"], fell_back=fell_back)
     return Summary(rows, tuple(notes), [folder.path / "summary.csv", folder.path / "draws.csv", *figures])

@@ -31,10 +31,7 @@ def attempt(task: DesignTask) -> Outcome:
 
 
 def _keep_busy(
-    executor: Executor,
-    tasks: Iterator[tuple[Key, DesignTask]],
-    running: dict[Key, DesignTask],
-    room: Callable[[], int],
+    executor: Executor, tasks: Iterator[tuple[Key, DesignTask]], running: dict[Key, DesignTask], room: Callable[[], int]
 ) -> Iterator[tuple[Key, Future[Outcome]] | None]:
     """Finished futures, and None each idle second. `running` always holds the tasks not yet reported."""
     futures: dict[Future[Outcome], Key] = {}
@@ -54,9 +51,7 @@ def _keep_busy(
             yield None
 
 
-def locally(
-    tasks: Iterator[tuple[Key, DesignTask]], workers: int
-) -> Generator[tuple[Key, Outcome] | None, None, None]:
+def locally(tasks: Iterator[tuple[Key, DesignTask]], workers: int) -> Generator[tuple[Key, Outcome] | None, None, None]:
     """When a worker dies, the draws under way are run again one at a time, to find the one at fault."""
     if workers == 1:
         yield from ((key, attempt(task)) for key, task in tasks)
@@ -92,9 +87,7 @@ def _connected(address: str) -> Iterator[Any]:
         yield client
 
 
-def on_dask(
-    tasks: Iterator[tuple[Key, DesignTask]], address: str
-) -> Generator[tuple[Key, Outcome] | None, None, None]:
+def on_dask(tasks: Iterator[tuple[Key, DesignTask]], address: str) -> Generator[tuple[Key, Outcome] | None, None, None]:
     """Dask itself moves a dead worker's draws to the others. Tasks carry their channels, so no disk is shared."""
     distributed = require("distributed", "cluster")
     with _connected(address) as client:
@@ -103,9 +96,7 @@ def on_dask(
             logger.warning("The scheduler has no workers yet. Waiting for `dask worker %s`.", address)
         try:
             executor, running = client.get_executor(pure=False), dict[Key, DesignTask]()
-            for finished in _keep_busy(
-                executor, tasks, running, lambda: 4 * max(threads(int(time.time())), 1)
-            ):
+            for finished in _keep_busy(executor, tasks, running, lambda: 4 * max(threads(int(time.time())), 1)):
                 try:
                     yield finished and (finished[0], finished[1].result())
                 except distributed.KilledWorker:
@@ -114,6 +105,7 @@ def on_dask(
             raise
         except (Exception, CancelledError) as error:
             raise TwinError(
-                f"--scheduler {address}: the cluster failed ({type(error).__name__}: {error!s:.200}). Check that it is up "
+                f"--scheduler {address}: the cluster failed ({type(error).__name__}: {error!s:.200}). "
+                "Check that it is up "
                 f"and that its workers have twin {__version__}; the same command then resumes."
             ) from None

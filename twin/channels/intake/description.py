@@ -51,18 +51,12 @@ def _locate(scenario: Scenario, name: str) -> Path:
     if name.lower().startswith("sionna:"):
         package = importlib.util.find_spec("sionna")
         folders = package.submodule_search_locations if package else None
-        known = {
-            xml.stem: xml
-            for folder in folders or ()
-            for xml in sorted(Path(folder).glob("rt/scenes/*/*.xml"))
-        }
+        known = {xml.stem: xml for folder in folders or () for xml in sorted(Path(folder).glob("rt/scenes/*/*.xml"))}
         if not known:
             raise DependencyError("Sionna RT is not installed. Run: pip install 'sionna-rt>=2.2,<2.3'")
         short = name.partition(":")[2].strip().lower()
         if short not in known:
-            raise InputError(
-                f"{scenario.source}: scene.file: Sionna has no '{short}'. {suggest(short, known)}"
-            )
+            raise InputError(f"{scenario.source}: scene.file: Sionna has no '{short}'. {suggest(short, known)}")
         return known[short]
     path = MeshFinder().find(name, scenario.source.parent)
     if path is None:
@@ -71,9 +65,7 @@ def _locate(scenario: Scenario, name: str) -> Path:
             '"sionna:NAME" or "empty".'
         )
     if path.suffix.lower() not in (".xml", ".ply", ".obj"):
-        raise InputError(
-            f"{scenario.source}: scene.file '{name}' is not Mitsuba XML, PLY or OBJ. Export it as one."
-        )
+        raise InputError(f"{scenario.source}: scene.file '{name}' is not Mitsuba XML, PLY or OBJ. Export it as one.")
     return path
 
 
@@ -125,42 +117,28 @@ class _Reader:
             for member in shape.findall("shape"):
                 yield from self.shapes(member, file, matrix)
         elif kind in (*_FROM_FILE, *_BUILT_IN):
-            mesh, part = (
-                self._mesh(shape, file) if kind in _FROM_FILE else None,
-                setting(shape, "shape_index") or "",
-            )
+            mesh, part = (self._mesh(shape, file) if kind in _FROM_FILE else None, setting(shape, "shape_index") or "")
             yield Shape(kind, mesh, int(part[:9]) if part.isdecimal() else 0, matrix, self._material(shape))
         elif kind != "shapegroup":
-            raise InputError(
-                f"{label} is of type '{kind}', which cannot be traced. Export it as a triangle mesh."
-            )
+            raise InputError(f"{label} is of type '{kind}', which cannot be traced. Export it as a triangle mesh.")
 
     def read(self, notes: Notes) -> list[Shape]:
         """Every shape, once all the meshes have been found."""
-        found = (
-            s
-            for element, file in self.xml.children
-            if element.tag == "shape"
-            for s in self.shapes(element, file)
-        )
+        found = (s for element, file in self.xml.children if element.tag == "shape" for s in self.shapes(element, file))
         shapes = list(islice(found, limits.SCENE_SHAPES + 1))
         if not 1 <= len(shapes) <= limits.SCENE_SHAPES:
             cure = 'For free space set scene.file = "empty".' if not shapes else "Join those of one material."
             raise InputError(f"{self.path}: must have from 1 to {limits.SCENE_SHAPES} shapes. {cure}")
         if self.missing:
             listed = "".join(f"\n  {name}" for name in self.missing)
-            raise InputError(
-                f"{self.path}: these meshes are missing. Put them there, or export again:{listed}"
-            )
+            raise InputError(f"{self.path}: these meshes are missing. Put them there, or export again:{listed}")
         if self.repaired:
             written, file = next(iter(self.repaired.items()))
             notes.add(
                 f"{self.path.name}: {len(self.repaired)} mesh paths were matched despite their slashes, letter "
                 f"case, accents or folder, such as '{written}' to {file.name}."
             )
-        idle = [
-            name for name, element in self.named.items() if element.tag == "bsdf" and name not in self.used
-        ]
+        idle = [name for name, element in self.named.items() if element.tag == "bsdf" and name not in self.used]
         if idle:
             notes.add(f"{self.path.name}: no shape uses {', '.join(map(repr, idle))}, so that is left out.")
         return shapes
@@ -190,16 +168,12 @@ def describe(scenario: Scenario, notes: Notes) -> SceneDescription:
     files = tuple(dict.fromkeys([*texts, *(shape.file for shape in shapes if shape.file)]))
     try:
         if sum(file.stat().st_size for file in files) > limits.SCENE_MESH_BYTES:
-            raise InputError(
-                f"{path}: its meshes are past {limits.SCENE_MESH_BYTES // 2**30} GiB. Simplify them."
-            )
+            raise InputError(f"{path}: its meshes are past {limits.SCENE_MESH_BYTES // 2**30} GiB. Simplify them.")
         for file in {shape.file for shape in shapes if shape.file and shape.kind == "ply"}:
             check_ply(file)
         digest = _digest(files)
     except OSError as error:
-        raise InputError(
-            f"{error.filename}: cannot be read ({explain(error)}). Check its permissions."
-        ) from None
+        raise InputError(f"{error.filename}: cannot be read ({explain(error)}). Check its permissions.") from None
     mend = np.diag([settings.scale] * 3 + [1.0]) @ (_Y_UP_TO_Z_UP if settings.up == "y" else np.eye(4))
     mended = tuple(replace(shape, to_world=mend @ shape.to_world) for shape in shapes)
     return SceneDescription(mended, resolved, files, digest)

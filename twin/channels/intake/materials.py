@@ -89,9 +89,7 @@ def resolve(
     """A material for each name that a shape uses."""
     for key in scene.materials:
         if not any(_closeness(key, name) for name in used):
-            raise InputError(
-                f"{scenario}: scene.materials has '{key}', which no shape uses. {suggest(key, used)}"
-            )
+            raise InputError(f"{scenario}: scene.materials has '{key}', which no shape uses. {suggest(key, used)}")
     materials, unknown = {}, []
     for name, bsdf in used.items():
         material, repaired = _as_written(name, bsdf, path)
@@ -103,9 +101,7 @@ def resolve(
                 Material("concrete"), scene.material or MaterialSettings(), f"{scenario}: scene.material"
             )
             if not scene.material:
-                notes.add(
-                    f"{path.name}: shapes with no material are taken as concrete. Set scene.material to choose."
-                )
+                notes.add(f"{path.name}: shapes with no material are taken as concrete. Set scene.material to choose.")
         elif material and repaired:
             notes.add(f"{path.name}: material '{name}' is read as ITU {material.itu}.")
         if material:

@@ -33,9 +33,7 @@ class MeshFinder:
                 continue
             matches = self._listing(folder).get(_folded(part), [])
             if len(matches) > 1:
-                raise InputError(
-                    f"{folder}: '{part}' could be {matches[0].name} or {matches[1].name}. Rename one."
-                )
+                raise InputError(f"{folder}: '{part}' could be {matches[0].name} or {matches[1].name}. Rename one.")
             if not matches:
                 return None
             folder = matches[0]

@@ -33,13 +33,9 @@ class SceneXml:
             for event, _ in events:
                 depth += 1 if event == "start" else -1
                 if depth > limits.SCENE_NESTING:
-                    raise InputError(
-                        f"{path}: is nested past the limit of {limits.SCENE_NESTING}. Flatten it."
-                    )
+                    raise InputError(f"{path}: is nested past the limit of {limits.SCENE_NESTING}. Flatten it.")
         except DefusedXmlException:
-            raise InputError(
-                f"{path}: declares XML entities, which are not followed. Write them out."
-            ) from None
+            raise InputError(f"{path}: declares XML entities, which are not followed. Write them out.") from None
         except ParseError as error:
             raise InputError(f"{path}: is not valid XML: {error}. Export the scene again.") from None
         return events.root
@@ -47,9 +43,7 @@ class SceneXml:
     def _spend(self, size: int, path: Path) -> None:
         self._bytes_left -= size
         if self._bytes_left < 0:
-            raise InputError(
-                f"{path}: takes the XML past {limits.SCENE_XML_BYTES // 2**20} MiB. Join its shapes."
-            )
+            raise InputError(f"{path}: takes the XML past {limits.SCENE_XML_BYTES // 2**20} MiB. Join its shapes.")
 
     def _substitute(self, element: Element, path: Path) -> None:
         def value_of(found: re.Match[str]) -> str:
@@ -64,9 +58,7 @@ class SceneXml:
         if path.resolve() in including:
             raise InputError(f"{path}: includes itself. Remove that <include>.")
         if len(self.files) > limits.SCENE_INCLUDES:
-            raise InputError(
-                f"{path}: is past the limit of {limits.SCENE_INCLUDES} includes. Join the files."
-            )
+            raise InputError(f"{path}: is past the limit of {limits.SCENE_INCLUDES} includes. Join the files.")
         self.files.append(path)
         root = self._parse(path)
         if root.tag != "scene" and not including:

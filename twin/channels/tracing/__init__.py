@@ -7,6 +7,4 @@ llvm.choose()
 try:
     import sionna.rt  # noqa: F401  (chooses Mitsuba's variant for the modules below)
 except ImportError as error:
-    raise DependencyError(
-        f"Sionna RT did not import ({error}). Run: pip install 'sionna-rt>=2.2,<2.3'"
-    ) from None
+    raise DependencyError(f"Sionna RT did not import ({error}). Run: pip install 'sionna-rt>=2.2,<2.3'") from None

@@ -49,9 +49,7 @@ def standoff(world: World, array: Array, name: str, notes: Notes) -> float:
     return highest + CLEARANCE_M + 1e-6
 
 
-def check_position(
-    world: World, position: Float[np.ndarray, " 3"], name: str, mounted: bool, notes: Notes
-) -> None:
+def check_position(world: World, position: Float[np.ndarray, " 3"], name: str, mounted: bool, notes: Notes) -> None:
     """Report a device far outside the scene, under its ground, or touching a face."""
     bounds = world.bounds
     if bounds is None:
@@ -70,6 +68,4 @@ def check_position(
     if np.isinf(below) and 1e-3 < above < np.inf:
         notes.add(f"{where} is {above:.2f} m under the scene's ground. Raise it.", f"{name} under")
     elif not mounted and distances.min() < CLEARANCE_M / 2:
-        notes.add(
-            f"{where} touches a face of the scene, so paths are lost. Move it 2 cm away.", f"{name} touches"
-        )
+        notes.add(f"{where} touches a face of the scene, so paths are lost. Move it 2 cm away.", f"{name} touches")

@@ -73,8 +73,7 @@ class _Finder:
         if len(pairs) > 1:
             step = max(ROWS // len(pairs), 1)
             found = [
-                self._solve(candidates, chosen[at : at + step], pairs, False)
-                for at in range(0, len(chosen), step)
+                self._solve(candidates, chosen[at : at + step], pairs, False) for at in range(0, len(chosen), step)
             ]
             chosen = np.unique(_join(found).distinct().candidate) if found else chosen
         if not self.offers and not self.echo:
@@ -90,10 +89,7 @@ class _Finder:
         """The paths between these pairs, a batch at a time, each with the number of its first pair."""
         step = max(ROWS // max(len(self), 1), 1)
         for at in range(0, len(pairs), step):
-            yield (
-                at,
-                _join([self._solve(*offer, pairs[at : at + step], True) for offer in self.offers]).distinct(),
-            )
+            yield (at, _join([self._solve(*offer, pairs[at : at + step], True) for offer in self.offers]).distinct())
 
 
 def _phasors(gain: np.ndarray, length_m: np.ndarray, frequency_hz: float) -> np.ndarray:
@@ -119,10 +115,7 @@ def _assemble(finder: _Finder, frequencies_hz: np.ndarray) -> tuple[np.ndarray, 
     matrix = np.zeros((len(frequencies_hz), len(target.elements) + 1, len(source.elements) + 1), complex)
     step = max(ROWS // (from_members.shape[1] * to_members.shape[1]), 1)
     for first, batch in finder.rays(pairs):
-        middle, tiled = (
-            batch[batch.pair + first == centre],
-            batch[batch.pair + first < len(starts) * len(ends)],
-        )
+        middle, tiled = (batch[batch.pair + first == centre], batch[batch.pair + first < len(starts) * len(ends)])
         for at in range(0, len(tiled), step):
             rays = tiled[at : at + step]
             to_tile, from_tile = np.divmod(rays.pair + first, len(starts))
@@ -134,9 +127,7 @@ def _assemble(finder: _Finder, frequencies_hz: np.ndarray) -> tuple[np.ndarray, 
     return matrix[:, :-1, :-1], middle
 
 
-def _scattered(
-    tracer: Tracer, source: Array, target: Array, frequencies_hz: np.ndarray
-) -> tuple[np.ndarray, Rays]:
+def _scattered(tracer: Tracer, source: Array, target: Array, frequencies_hz: np.ndarray) -> tuple[np.ndarray, Rays]:
     """Diffuse paths, found between the centres. Their two ends are independent, so the matrix factors."""
     pair = _pairs(source, source.centre[None], target, target.centre[None])
     candidates = tracer.launch(pair[0, 0], pair[:, 1], diffuse=True)
@@ -168,9 +159,7 @@ def _finders(tracer: Tracer, source: Array, targets: list[Array], echo: bool) ->
     return finders
 
 
-def _per_element(
-    tracer: Tracer, source: Array, target: Array, frequencies_hz: np.ndarray, echo: bool
-) -> np.ndarray:
+def _per_element(tracer: Tracer, source: Array, target: Array, frequencies_hz: np.ndarray, echo: bool) -> np.ndarray:
     """A launch of its own from each source element toward each target element."""
     matrix = np.zeros((len(frequencies_hz), len(target.elements), len(source.elements)), complex)
     with track("Tracing element by element", matrix[0].size) as advance:

@@ -63,9 +63,7 @@ class Rays:
         for gap in range(1, len(self)):
             at = at[at + gap < len(self)]
             a, b = order[at], order[at + gap]
-            near = (
-                (self.pair[a] == self.pair[b]) & (code[a] == code[b]) & (lengths[b] - lengths[a] < slack[a])
-            )
+            near = (self.pair[a] == self.pair[b]) & (code[a] == code[b]) & (lengths[b] - lengths[a] < slack[a])
             if not near.any():
                 break
             at, a, b = at[near], a[near], b[near]
@@ -132,9 +130,7 @@ class Tracer:
         dr.eval()
         candidates.shrink()
         if candidates.buffer_size >= CANDIDATES:
-            self.notes.add(
-                "The path search ran out of room and missed paths. Lower scene.max_depth or scene.rays."
-            )
+            self.notes.add("The path search ran out of room and missed paths. Lower scene.max_depth or scene.rays.")
         return candidates
 
     def solve(
@@ -166,22 +162,13 @@ class Tracer:
         if ends and paths.buffer_size:
             turns = [_orientation(end) + dr.zeros(mi.Point3f, len(which)) for end in ends]
             patterns = [
-                rt.PlanarArray(
-                    num_rows=1, num_cols=1, pattern=end.pattern, polarization="V"
-                ).antenna_pattern.patterns
+                rt.PlanarArray(num_rows=1, num_cols=1, pattern=end.pattern, polarization="V").antenna_pattern.patterns
                 for end in ends
             ]
             paths.schedule()
             dr.make_opaque(*turns)
             paths = self._fields(
-                scene.wavelength,
-                paths,
-                self.scatter_rays,
-                self.diffraction,
-                sources,
-                targets,
-                *turns,
-                *patterns,
+                scene.wavelength, paths, self.scatter_rays, self.diffraction, sources, targets, *turns, *patterns
             )
         return self._read(paths, rows, pairs)
 
@@ -202,7 +189,5 @@ class Tracer:
         points = np.concatenate([start, np.where(kinds[..., None] > 0, vertices, end), end], axis=1)
         rays = Rays(rows[1][row], rows[0][row], kinds, points, edge, gain)
         if not np.isfinite(gain).all():
-            self.notes.add(
-                "Sionna gave no finite field for some paths that graze an edge. They are left out."
-            )
+            self.notes.add("Sionna gave no finite field for some paths that graze an edge. They are left out.")
         return rays[np.isfinite(gain) & (gain != 0)]

@@ -17,9 +17,7 @@ def render(world: World, points: Float[np.ndarray, "devices 3"]) -> Rendering:
     distance = 2.6 * max(float(np.linalg.norm(np.ptp(points, axis=0))), 1.0)
     position = centre + distance * np.array([0.15, -0.42, 0.9])
     roofs = points[:, 2] + world.distances(points, np.array([0.0, 0.0, 1.0]))
-    cut = (
-        float(roofs[np.isfinite(roofs)].min() - world.origin[2]) - 0.01 if np.isfinite(roofs).any() else None
-    )
+    cut = float(roofs[np.isfinite(roofs)].min() - world.origin[2]) - 0.01 if np.isfinite(roofs).any() else None
     camera = rt.Camera(position=(position - world.origin).tolist(), look_at=(centre - world.origin).tolist())
     bitmap = world.scene.render(
         camera=camera,

@@ -41,29 +41,19 @@ class TracedSource:
                 'to stand it up, or "z" if it is right as it is.'
             )
         if settings.scattering and not any(material.scattering for material in self.world.materials.values()):
-            notes.add(
-                "scene.scattering is on, but no material scatters. Give one `scattering` in [scene.materials]."
-            )
+            notes.add("scene.scattering is on, but no material scatters. Give one `scattering` in [scene.materials].")
         self.tracer = Tracer(self.world, settings, scenario.seed, notes)
         pattern = "iso" if scenario.bs.element == "isotropic" else scenario.bs.element
-        self.arrays = {
-            "bs": Array(geometry.bs_elements, (1, scenario.bs.antennas), geometry.bs_axes, pattern)
-        }
+        self.arrays = {"bs": Array(geometry.bs_elements, (1, scenario.bs.antennas), geometry.bs_axes, pattern)}
         if scenario.ris and geometry.ris_axes is not None:
             ratio = 4 * np.pi * float(np.prod(scenario.ris_pitch_m)) / scenario.wavelength_m**2
             cosine = ratio if scenario.ris.element == "cosine" else None
-            self.arrays["ris"] = Array(
-                geometry.ris_elements, scenario.ris.shape, geometry.ris_axes, "iso", cosine
-            )
+            self.arrays["ris"] = Array(geometry.ris_elements, scenario.ris.shape, geometry.ris_axes, "iso", cosine)
         for name, array in self.arrays.items():
-            self.arrays[name] = array = replace(
-                array, standoff_m=checks.standoff(self.world, array, name, notes)
-            )
+            self.arrays[name] = array = replace(array, standoff_m=checks.standoff(self.world, array, name, notes))
             checks.check_position(self.world, array.lifted(array.centre), name, True, notes)
         devices = *scenario.each_user, scenario.target
-        self._fixed = {
-            number: np.array(device.position) for number, device in enumerate(devices) if device.position
-        }
+        self._fixed = {number: np.array(device.position) for number, device in enumerate(devices) if device.position}
         self._carrier = np.array([scenario.frequency_hz])
         self._kept: dict[bytes, tuple[Link | None, Links]] = {}
 
@@ -75,9 +65,7 @@ class TracedSource:
                 advance(1)
         return links
 
-    def _links(
-        self, site: Site, frequencies: np.ndarray, moved: bool
-    ) -> tuple[Link | None, dict[str, list[Link]]]:
+    def _links(self, site: Site, frequencies: np.ndarray, moved: bool) -> tuple[Link | None, dict[str, list[Link]]]:
         for name, point in named(site).items():
             checks.check_position(self.world, point, name, False, self.notes)
         if (key := frequencies.tobytes()) not in self._kept:
@@ -87,12 +75,8 @@ class TracedSource:
             self._kept[key] = between, self._to_points(self._fixed, frequencies)
         between, kept = self._kept[key]
         points = dict(enumerate(named(site).values()))
-        fresh = self._to_points(
-            {n: point for n, point in points.items() if moved or n not in self._fixed}, frequencies
-        )
-        return between, {
-            name: [(kept[name] | fresh[name])[number] for number in points] for name in self.arrays
-        }
+        fresh = self._to_points({n: point for n, point in points.items() if moved or n not in self._fixed}, frequencies)
+        return between, {name: [(kept[name] | fresh[name])[number] for number in points] for name in self.arrays}
 
     def _channels(self, site: Site, frequencies: np.ndarray, moved: bool) -> list[Channels]:
         between, links = self._links(site, frequencies, moved)
@@ -112,14 +96,11 @@ class TracedSource:
                     f"{paths.name} spread",
                 )
         site = replace(site, paths=tuple(paths for paths, _ in labelled))
-        rows = {
-            name: np.concatenate([link.matrix for link in found], axis=1) for name, found in links.items()
-        }
+        rows = {name: np.concatenate([link.matrix for link in found], axis=1) for name, found in links.items()}
         direct, reflected = rows["bs"], rows.get("ris", np.empty((len(frequencies), users + 1, 0)))
         bs_ris = between.matrix if between else np.empty((len(frequencies), 0, antennas))
         return [
-            Channels(d[:-1], r[:-1], g, d[-1], r[-1], site)
-            for d, r, g in zip(direct, reflected, bs_ris, strict=True)
+            Channels(d[:-1], r[:-1], g, d[-1], r[-1], site) for d, r, g in zip(direct, reflected, bs_ris, strict=True)
         ]
 
     def draw(self, index: int) -> Channels:
@@ -136,14 +117,10 @@ class TracedSource:
 
     def clutter(self) -> Complex[np.ndarray, "antennas antennas"]:
         """What the scene itself returns from the base station's antennas to them."""
-        return trace(self.tracer, self.arrays["bs"], [self.arrays["bs"]], self._carrier, echo=True)[0].matrix[
-            0
-        ]
+        return trace(self.tracer, self.arrays["bs"], [self.arrays["bs"]], self._carrier, echo=True)[0].matrix[0]
 
     def view(self, site: Site) -> SceneView:
         """The scene around a draw's devices."""
-        points = np.vstack(
-            [*(array.lifted(array.centre) for array in self.arrays.values()), site.users, site.target]
-        )
+        points = np.vstack([*(array.lifted(array.centre) for array in self.arrays.values()), site.users, site.target])
         rendering = render(self.world, points) if self.world.meshes else None
         return SceneView(self.world.bounds, self.world.materials, self.world.triangles(), rendering)

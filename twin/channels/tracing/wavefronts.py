@@ -39,21 +39,14 @@ def carry(
     normals /= np.maximum(_length(normals), 1e-300)[..., None]
 
     # Pivots are where a new wavefront is born. A path without one is unfolded whole, toward its end.
-    pivots, index, steps = (
-        (rays.kinds & (DIFFRACTION | SCATTERING)) > 0,
-        np.arange(count),
-        np.arange(depth + 1),
-    )
+    pivots, index, steps = ((rays.kinds & (DIFFRACTION | SCATTERING)) > 0, np.arange(count), np.arange(depth + 1))
     bent = pivots.any(axis=1)
     first = np.where(bent, pivots.argmax(axis=1), depth)
     last = np.where(bent, depth - 1 - pivots[:, ::-1].argmax(axis=1), depth)
     before = (rays.kinds == REFLECTION) & (steps[:-1] < first[:, None])
     after = (rays.kinds == REFLECTION) & (steps[:-1] > last[:, None])
     forward, backward = range(depth), range(depth - 1, -1, -1)
-    image, counter = (
-        _mirror(starts, rays, normals, before, forward),
-        _mirror(ends, rays, normals, after, backward),
-    )
+    image, counter = (_mirror(starts, rays, normals, before, forward), _mirror(ends, rays, normals, after, backward))
     solved_in = (segments * (steps <= first[:, None])).sum(axis=1, keepdims=True)
     solved_out = (segments * (steps > last[:, None])).sum(axis=1, keepdims=True)
     between = segments.sum(axis=1, keepdims=True) - solved_in - solved_out
@@ -65,18 +58,14 @@ def carry(
         along_in, along_out = (np.einsum("...i,...i", point - entry, edge) for point in (image, counter))
         off_in = _length(image - entry - along_in[..., None] * edge)
         off_out = _length(counter - entry - along_out[..., None] * edge)
-        slide = ((along_in * off_out + along_out * off_in) / np.maximum(off_in + off_out, 1e-300))[
-            ..., None
-        ] * edge
+        slide = ((along_in * off_out + along_out * off_in) / np.maximum(off_in + off_out, 1e-300))[..., None] * edge
         entry, leaving = entry + slide, leaving + slide
     entry = np.where(bent[:, None, None], entry, counter)
     way_in, way_out = _length(image - entry), np.where(bent[:, None], _length(counter - leaving), 0.0)
     length = way_in + between + way_out
 
     spread = solved_in / way_in * np.divide(solved_out, way_out, out=np.ones_like(way_out), where=way_out > 0)
-    gain = rays.gain[:, None] * np.where(
-        diffracted, np.sqrt(spread * (solved_in + solved_out) / length), spread
-    )
+    gain = rays.gain[:, None] * np.where(diffracted, np.sqrt(spread * (solved_in + solved_out) / length), spread)
     if source.directional:
         gain = gain * source.gain(_mirror(entry, rays, normals, before, backward) - starts)
     if target.directional:

@@ -36,9 +36,7 @@ class World:
 
     def triangles(self) -> Float[np.ndarray, "faces 3 3"]:
         """Every face's corners."""
-        return np.concatenate(
-            [np.empty((0, 3, 3)), *(vertices[faces] for vertices, faces in self.meshes.values())]
-        )
+        return np.concatenate([np.empty((0, 3, 3)), *(vertices[faces] for vertices, faces in self.meshes.values())])
 
     def points(self, positions: np.ndarray) -> mi.Point3f:
         """Positions as the tracer takes them."""
@@ -47,9 +45,7 @@ class World:
     def distances(self, origins: np.ndarray, directions: np.ndarray) -> Float[np.ndarray, " rays"]:
         """How far each ray runs before it meets a face; inf where it meets none."""
         origins, directions = np.broadcast_arrays(np.atleast_2d(origins), np.atleast_2d(directions))
-        rays = mi.Ray3f(
-            self.points(origins), mi.Vector3f(np.ascontiguousarray(directions.T, dtype=np.float32))
-        )
+        rays = mi.Ray3f(self.points(origins), mi.Vector3f(np.ascontiguousarray(directions.T, dtype=np.float32)))
         return np.broadcast_to(self.scene.mi_scene.ray_intersect_preliminary(rays).t.numpy(), len(origins))
 
 
@@ -73,9 +69,7 @@ def _read(kind: str, file: Path | None, part: int) -> tuple[Mesh, bool]:
         faces = mesh.faces_buffer().numpy().reshape(-1, 3)
     except (RuntimeError, MemoryError) as error:
         reason = re.sub(r'.*": ?', "", " ".join(str(error).split()))[-200:].rstrip(".!")
-        raise InputError(
-            f"{file}: cannot be read as {kind.upper()} ({reason}). Export it with triangles."
-        ) from None
+        raise InputError(f"{file}: cannot be read as {kind.upper()} ({reason}). Export it with triangles.") from None
     finally:
         mi.set_log_level(level)
     if not np.isfinite(vertices).all() or faces.max(initial=0) >= max(len(vertices), 1):
@@ -93,9 +87,7 @@ def _meshes(description: SceneDescription, notes: Notes) -> dict[str, Mesh]:
     for shape in description.shapes:
         (vertices, faces), welded = read(shape.kind, shape.file, shape.part)
         if (total := total + len(faces)) > limits.SCENE_TRIANGLES:
-            raise InputError(
-                f"{description.files[0]}: is past {limits.SCENE_TRIANGLES} triangles. Simplify it."
-            )
+            raise InputError(f"{description.files[0]}: is past {limits.SCENE_TRIANGLES} triangles. Simplify it.")
         vertices = vertices @ shape.to_world[:3, :3].T + shape.to_world[:3, 3]
         corners = vertices[faces]
         solid = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]).any(axis=1)
@@ -105,9 +97,7 @@ def _meshes(description: SceneDescription, notes: Notes) -> dict[str, Mesh]:
     if description.shapes and not parts:
         raise InputError(f"{description.files[0]}: has no faces. Export its objects as triangle meshes.")
     if joined:
-        notes.add(
-            f"{description.files[0].name}: joined doubled vertices in {joined} meshes, so that edges diffract."
-        )
+        notes.add(f"{description.files[0].name}: joined doubled vertices in {joined} meshes, so that edges diffract.")
     if flat:
         notes.add(f"{description.files[0].name}: {flat} shapes have no faces with an area, and are left out.")
     meshes = {}

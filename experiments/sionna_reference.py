@@ -24,17 +24,13 @@ def per_element(scene, sources, targets, *, batch=4, pattern="iso", look_at=None
             if weigh and gain.size:
                 gain *= weigh(_unit(paths.theta_t, paths.phi_t), _unit(paths.theta_r, paths.phi_r))
             delay = paths.tau.numpy()[:, 0].astype(float)
-            matrix[at : at + batch, column] = (gain * np.exp(-2j * np.pi * scene.frequency[0] * delay)).sum(
-                axis=1
-            )
+            matrix[at : at + batch, column] = (gain * np.exp(-2j * np.pi * scene.frequency[0] * delay)).sum(axis=1)
     return matrix
 
 
 def _unit(zenith, azimuth):
     zenith, azimuth = zenith.numpy()[:, 0], azimuth.numpy()[:, 0]
-    return np.stack(
-        [np.sin(zenith) * np.cos(azimuth), np.sin(zenith) * np.sin(azimuth), np.cos(zenith)], axis=-1
-    )
+    return np.stack([np.sin(zenith) * np.cos(azimuth), np.sin(zenith) * np.sin(azimuth), np.cos(zenith)], axis=-1)
 
 
 def nmse_db(ours, reference):

@@ -45,7 +45,8 @@ def hundred():
         reference, slow = timed(per_element, _street(), sources, targets, batch=10, diffraction=True)
         again = per_element(_street(), sources[:1], targets, batch=10, diffraction=True, seed=7)
         print(
-            f"{name}: NMSE {nmse_db(ours, reference):.1f} dB; {seconds:.2f} s against {slow:.0f} s, {slow / seconds:.0f} times "
+            f"{name}: NMSE {nmse_db(ours, reference):.1f} dB; "
+            f"{seconds:.2f} s against {slow:.0f} s, {slow / seconds:.0f} times "
             f"faster. Sionna against itself with another seed: {nmse_db(again, reference[:, :1]):.1f} dB"
         )
 
@@ -81,9 +82,8 @@ def wedge():
     for name, angle in (("shadow", 210), ("reflection", 150)):
         sides = [field((6, 30), (9, angle + step)) for step in (-0.02, 0.02)]
         print(f"step across the {name} boundary: {20 * np.log10(abs(sides[0] / sides[1])):.1f} dB")
-    print(
-        f"deep shadow, one way against the other: {20 * np.log10(abs(field((6, 30), (9, 250)) / field((9, 250), (6, 30)))):.1f} dB"
-    )
+    ways = field((6, 30), (9, 250)) / field((9, 250), (6, 30))
+    print(f"deep shadow, one way against the other: {20 * np.log10(abs(ways)):.1f} dB")
 
 
 def munich():

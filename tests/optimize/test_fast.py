@@ -1,4 +1,7 @@
 import csv
+import os
+import subprocess
+import sys
 from dataclasses import replace
 from itertools import product
 
@@ -213,3 +216,12 @@ def test_results_do_not_depend_on_the_number_of_workers():
     made = twin.make_channels("paper", 5)
     for alone, shared in zip(*(twin.design(made, workers=count).designs for count in (1, 2)), strict=True):
         np.testing.assert_array_equal(alone.beamformer, shared.beamformer)
+
+
+def test_a_fresh_compile_gives_the_very_numbers_of_the_cached_one(tmp_path):
+    code = "import twin; print(twin.design(twin.make_channels('paper')).designs[0].beamformer.tobytes().hex())"
+    fresh = subprocess.check_output([sys.executable, "-c", code], env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)})
+    assert fresh == subprocess.check_output(
+        [sys.executable, "-c", code], env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    )
+    assert fresh.decode().strip() == twin.design(twin.make_channels("paper")).designs[0].beamformer.tobytes().hex()

@@ -26,7 +26,7 @@ ris.elements = 16
 bs.antennas = 3
 users.count = 2
 [sweep]
-"radar.snr_floor_db" = [0, "14 dB"]
+"radar.snr_floor_db" = [0, "19 dB"]
 """
 
 

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-# Reordering sums lets them use vector instructions. NaN and infinity keep their meaning.
-_OPTIONS = {"cache": True, "fastmath": {"reassoc", "contract", "arcp", "nsz"}, "error_model": "numpy"}
+# No fastmath: it lets a fresh compile round differently from the cached one, and results must repeat exactly.
+_OPTIONS = {"cache": True, "error_model": "numpy"}
 compiled = njit(**_OPTIONS)
 # Counting references to the many small arrays would cost as much as the sums. Loops that allocate nothing skip it.
 inner = njit(**_OPTIONS, _nrt=False)
@@ -82,10 +82,17 @@ def _square(value: complex) -> float:
 
 @inner
 def _dot(a: np.ndarray, b: np.ndarray) -> float:
-    total = 0.0
-    for i in range(len(a)):
-        total += a[i] * b[i]
-    return total
+    """Four running sums, which the processor can overlap."""
+    first = second = third = fourth = 0.0
+    for quarter in range(len(a) // 4):
+        i = 4 * quarter
+        first += a[i] * b[i]
+        second += a[i + 1] * b[i + 1]
+        third += a[i + 2] * b[i + 2]
+        fourth += a[i + 3] * b[i + 3]
+    for i in range(len(a) // 4 * 4, len(a)):
+        first += a[i] * b[i]
+    return (first + second) + (third + fourth)
 
 
 @inner

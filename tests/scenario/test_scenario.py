@@ -96,6 +96,8 @@ def test_overrides_displace_their_rivals_and_reach_into_lists():
     system = scenario.system()
     assert (system.power_w, system.target_variance, scenario.ris.shape) == (1, 2, (6, 10))
     assert system.user_noise_w == pytest.approx((1e-10, 1e-9, 1e-10, 1e-10), abs=0)
+    boxed = load_scenario("street_canyon", {"target.region.min": [0, 0, 1], "target.region.max": [1, 1, 1]})
+    assert (boxed.target.position, boxed.target.region.max) == (None, (1, 1, 1))
     with pytest.raises(InputError, match=r"users\.9\.noise_w: there is no entry 9"):
         load_scenario("street_canyon", {"users.9.noise_w": 1})
 

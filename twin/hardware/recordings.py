@@ -93,9 +93,7 @@ def twin_fields(*folders: Path) -> dict[str, Any]:
     for folder in folders:
         for path in sorted(folder.glob("*.sigmf-meta")):
             if "twin:frame" in (fields := _document(path, "global")["global"]):
-                return {
-                    key: value for key, value in fields.items() if key.startswith("twin:") or key == "core:sample_rate"
-                }
+                return {key: value for key, value in fields.items() if key.startswith("twin:")}
     return {}
 
 
@@ -115,6 +113,7 @@ def _read_sigmf(path: Path) -> Samples:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
+            document["global"]["core:num_channels"] = int(document["global"].get("core:num_channels", 1))
             recording = sigmf.SigMFFile({"captures": [], "annotations": []} | document, data)
             return np.atleast_2d(recording.read_samples().T)
     except (
@@ -123,7 +122,7 @@ def _read_sigmf(path: Path) -> Samples:
         TypeError,
         KeyError,
         OSError,
-        ZeroDivisionError,
+        ArithmeticError,
         AttributeError,
     ) as error:
         raise InputError(

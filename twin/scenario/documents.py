@@ -86,15 +86,16 @@ def _assign(node: Any, kind: type[Settings] | None, path: list[str], value: Any)
             node[int(head)] = _plain(value)
     elif not isinstance(node, dict):
         raise ValueError(f"'{head}' is looked for in a value, not a table. Shorten the key.")
-    elif rest:
-        field = kind.model_fields.get(head) if kind else None
-        _assign(node.setdefault(head, {}), _table_type(field.annotation) if field else None, rest, value)
-    elif value is None:
+    elif value is None and not rest:
         node.pop(head, None)
     else:
         for rival in kind.rivals(head) if kind else ():
             node.pop(rival, None)
-        node[head] = _plain(value)
+        if rest:
+            field = kind.model_fields.get(head) if kind else None
+            _assign(node.setdefault(head, {}), _table_type(field.annotation) if field else None, rest, value)
+        else:
+            node[head] = _plain(value)
 
 
 def override(document: Document, kind: type[Settings], values: Mapping[str, Any]) -> Document:

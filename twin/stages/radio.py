@@ -37,6 +37,20 @@ def _waveform(file: Path, settings: FrameSettings) -> tuple[Result, Waveform]:
     return result, Waveform(result.designs[0], result.system, settings)
 
 
+def _as_recorded(file: Path, folder: Path, asked: Mapping[str, Any], *, required: bool) -> tuple[Result, Waveform]:
+    """The frames that a folder's recordings say were sent, which must be this file's."""
+    recorded = recordings.twin_fields(folder)
+    if required and not recorded:
+        raise InputError(f"{folder}: holds no export. Give the folder that `twin iq export` wrote.")
+    result, waveform = _waveform(file, _frame_settings(recorded, asked))
+    if recorded.get("twin:digest", waveform.digest) != waveform.digest:
+        raise InputError(
+            f"{folder}: was made from another design, other frame settings or another NumPy. Use the file that was "
+            "exported, or export again."
+        )
+    return result, waveform
+
+
 def _about(result: Result, waveform: Waveform) -> dict[str, Any]:
     """SigMF fields that say what was sent. The symbol rate is the scenario's bandwidth."""
     scenario = stored_scenario(result)
@@ -79,32 +93,20 @@ def emulator_of(result: Result, radio: Mapping[str, Any], seed: int) -> Emulator
 
 def play(file: Path, sent: Path, folder: Path, radio: Mapping[str, Any], seed: int) -> Path:
     """Pass an export through the emulated air, and write what the receivers would have captured."""
-    about = recordings.twin_fields(sent)
-    settings = _frame_settings(about, {})
-    emulator = emulator_of(
-        designed(load_draw(file, settings.draw)), {**radio, "oversampling": settings.oversampling}, seed
-    )
-    samples = recordings.read(sent / "tx.sigmf-collection", emulator.channels.antennas)
-    about = {key: value for key, value in about.items() if key in ("twin:frame", "twin:digest", "core:sample_rate")}
+    result, waveform = _as_recorded(file, sent, {}, required=True)
+    emulator = emulator_of(result, {**radio, "oversampling": waveform.settings.oversampling}, seed)
+    heard = emulator.play(recordings.read(sent / "tx.sigmf-collection", emulator.channels.antennas))
     return recordings.write_interleaved(
-        folder, "capture", emulator.play(samples), about, integers=bool(emulator.settings.bits)
+        folder, "capture", heard, _about(result, waveform), integers=bool(emulator.settings.bits)
     )
 
 
 def analyse_recordings(file: Path, folder: Path, sent: Path | None, frame: Mapping[str, Any]) -> Result:
     """Judge a folder of captures. The frame's settings come from the flags, the recordings or the defaults."""
-    recorded, notes = recordings.twin_fields(sent or folder), Notes()
-    if sent and not recorded:
-        raise InputError(f"{sent}: holds no export. Give the folder that `twin iq export` wrote.")
-    result, waveform = _waveform(file, _frame_settings(recorded, frame))
-    if recorded.get("twin:digest", waveform.digest) != waveform.digest:
-        raise InputError(
-            f"{sent or folder}: was made from another design, other frame settings or another NumPy. Analyse with the "
-            "file that was exported, or export again."
-        )
+    result, waveform = _as_recorded(file, sent or folder, frame, required=sent is not None)
     channels = result.channels[0]
     captures = recordings.read_captures(folder, channels.users, channels.antennas)
-    return replace(result, validation=analyse(channels, result.designs[0], waveform, captures, "recorded", notes))
+    return replace(result, validation=analyse(channels, result.designs[0], waveform, captures, "recorded", Notes()))
 
 
 def _measure(result: Result, waveform: Waveform, radio: live.Radio, folder: Path) -> Result:

@@ -6,5 +6,5 @@ from twin.errors import DependencyError
 llvm.choose()
 try:
     import sionna.rt  # noqa: F401  (chooses Mitsuba's variant for the modules below)
-except ImportError as error:
+except (ImportError, OSError, RuntimeError) as error:
     raise DependencyError(f"Sionna RT did not import ({error}). Run: pip install 'sionna-rt>=2.2,<2.3'") from None

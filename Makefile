@@ -31,8 +31,8 @@ figure-%: .venv/has-product
 	mkdir -p experiments/figures
 	cp out/$*/*.png experiments/figures/
 
-benchmarks: .venv/has-product
-	for name in solver simulator tracer throughput; do $(BIN)/python experiments/$$name.py || exit; done
+benchmarks: .venv/has-tests
+	for name in solver simulator tracer throughput radios; do $(BIN)/python experiments/$$name.py || exit; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -46,21 +46,20 @@ def reference():
     cases = list(reference_draws())
     design(*cases[0][1:]), design(*cases[0][1:], solver="paper")  # imports and compiling are counted apart
     best, paper = (np.array([float(row[key]) for row, *_ in cases]) for key in ("best_known_rate", "algorithm1_rate"))
-    print("solver          feasible  of best known: mean, least  of algorithm1_rate: mean, least  seconds")
-    totals = {}
-    for name, settings in [(f"fast, effort {e}", {"effort": e}) for e in (1, 2, 8)] + [
-        ("paper", {"solver": "paper"})
-    ] * ("quick" not in sys.argv):
-        designs, seconds = zip(
-            *(timed(design, c, s, draw, **settings) for draw, (_, c, s) in enumerate(cases)), strict=True
-        )
-        rates, totals[name] = np.array([d.sum_rate for d in designs]), sum(seconds)
+    solvers = {f"fast, effort {effort}": {"effort": effort} for effort in (1, 2, 8)}
+    solvers |= {} if "quick" in sys.argv else {"paper": {"solver": "paper"}}
+    # Taking the solvers in turn on each draw spreads any change in the machine's speed over them all.
+    runs = [
+        [timed(design, c, s, draw, **settings) for settings in solvers.values()] for draw, (_, c, s) in enumerate(cases)
+    ]
+    slowest = sum(run[-1][1] for run in runs)
+    print("solver; feasible; of best_known_rate: mean, least; of algorithm1_rate: mean, least; seconds; of the last")
+    for name, results in zip(solvers, zip(*runs, strict=True), strict=True):
+        designs, seconds = zip(*results, strict=True)
+        rates = np.array([found.sum_rate for found in designs])
         shares = [f"{share:.2%}" for ratio in (rates / best, rates / paper) for share in (ratio.mean(), ratio.min())]
-        print(
-            f"{name:16}{sum(d.feasible for d in designs):2} of {len(cases)}", *shares, f"{totals[name]:.3f}", sep="   "
-        )
-    for name, seconds in totals.items():
-        print(f"{name}: 1/{totals.get('paper', np.nan) / seconds:.0f} of the paper solver's time")
+        feasible = f"{sum(found.feasible for found in designs)} of {len(cases)}"
+        print(f"{name:15}", feasible, *shares, f"{sum(seconds):.2f}", f"1/{slowest / sum(seconds):.0f}", sep="   ")
 
 
 def fresh():

@@ -1,6 +1,7 @@
 """Sweeps and data sets: workers and memory. Usage: python experiments/throughput.py [PART ...]"""
 
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 
 from common import in_a_process, run_parts
 
@@ -18,6 +19,9 @@ def workers():
     _sweep(1, 1)
     (one, _), (two, large), (_, small) = _sweep(3000, 1), _sweep(3000, 2), _sweep(300, 2)
     print(f"3000 draws: one worker {one:.1f} s, two {two:.1f} s: {one / two:.2f} times as fast")
+    with ThreadPoolExecutor() as threads:
+        apart = max(seconds for seconds, _ in threads.map(_sweep, (1500, 1500), (1, 1)))
+    print(f"the machine's own limit, from two separate sweeps of half the draws: {one / apart:.2f} times")
     print(f"largest process: {small:.0f} MB at 300 draws, {large:.0f} MB at 3000")
 
 

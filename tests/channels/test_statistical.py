@@ -97,3 +97,10 @@ def test_without_a_usable_llvm_the_rest_is_refused_with_the_cure(without_llvm, t
         assert (done.returncode, message in done.stderr, "Traceback" in done.stderr) == (2, True, False)
     doctor = without_llvm("doctor")
     assert (doctor.returncode, "BROKEN ray tracing" in doctor.stdout, "Unset it" in doctor.stdout) == (2, True, True)
+
+
+def test_a_script_may_import_sionna_itself_after_twin():
+    changes = {"scene.file": "empty", "channel.backend": "raytracing"}
+    code = f"import twin, sionna.rt; print(twin.make_channels(twin.load_scenario('office', {changes})).backend)"
+    environment = {key: value for key, value in os.environ.items() if key != "DRJIT_LIBLLVM_PATH"}
+    assert subprocess.check_output([sys.executable, "-c", code], env=environment, text=True) == "raytracing\n"

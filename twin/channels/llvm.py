@@ -41,6 +41,7 @@ class Trial:
     problem: str | None
 
 
+@cache
 def _bundled() -> str | None:
     try:
         files = metadata.files(_WHEEL) or []
@@ -71,14 +72,14 @@ def _try(library: str | None) -> Trial:
 
 
 def prefer_bundled() -> None:
-    """Name the LLVM of the wheel, for code that is about to import Sionna without tracing yet."""
+    """Name the wheel's LLVM, so that Sionna gets it whoever imports it first."""
     if not os.environ.get(VARIABLE) and "drjit" not in sys.modules and (library := _bundled()):
         os.environ[VARIABLE] = library
 
 
 def choose() -> Trial:
     """Point Dr.Jit at a working LLVM, or say how to get one. A user's own setting is left alone."""
-    own = os.environ.get(VARIABLE)
+    own = None if os.environ.get(VARIABLE) == _bundled() else os.environ.get(VARIABLE)
     trials = []
     for library in [own] if own else dict.fromkeys([_bundled(), None]):
         trials.append(trial := _try(library))
@@ -94,7 +95,7 @@ def choose() -> Trial:
     if working := next((trial.library for trial in trials if not trial.problem), None):
         raise DependencyError(
             f"Sionna was imported earlier, with an LLVM that it cannot trace on. Set {VARIABLE}={working} "
-            "before Python starts, or import Sionna after twin's first trace."
+            "before Python starts, or import twin before Sionna."
         )
     if own:
         raise DependencyError(f"the ray tracer cannot run: {trials[0].problem} ({VARIABLE}={own}). Unset it. {_CURE}")

@@ -6,9 +6,8 @@ mean of a pair's two h_t is then the same for every pair, and that fixes their s
 """
 
 import numpy as np
+import scipy
 from jaxtyping import Complex, Float
-from scipy.linalg import hadamard
-from scipy.optimize import minimize
 
 from twin.model import Channels
 
@@ -19,7 +18,7 @@ def patterns(elements: int, rng: np.random.Generator) -> Float[np.ndarray, "patt
     halves = []
     for moving in np.array_split(rng.permutation(elements), 2):
         half = np.tile(rng.choice([-1.0, 1.0], elements), (size, 2, 1))
-        half[..., moving] *= hadamard(size)[:, None, : len(moving)] * np.array([1, -1])[:, None]
+        half[..., moving] *= scipy.linalg.hadamard(size)[:, None, : len(moving)] * np.array([1, -1])[:, None]
         halves.append(half)
     return np.reshape(halves, (4 * size, elements))
 
@@ -68,7 +67,7 @@ def _fit_echo(settings: np.ndarray, rows: np.ndarray, echoes: np.ndarray, start:
         gradient = np.append(pull.sum(axis=0), np.sum(settings * (pull @ rows.conj().T), axis=0))
         return float(np.vdot(error, error).real), gradient.view(float)
 
-    fitted = minimize(
+    fitted = scipy.optimize.minimize(
         misfit,
         (start / np.sqrt(size)).view(float),
         jac=True,

@@ -3,9 +3,8 @@
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 from jaxtyping import Complex, Float
-from scipy import fft
-from scipy.optimize import minimize_scalar
 
 from twin.errors import InputError, TwinError
 from twin.hardware import estimation, pulse
@@ -44,12 +43,12 @@ class _Probe:
         self, samples: np.ndarray
     ) -> tuple[Complex[np.ndarray, "outputs antennas"], Float[np.ndarray, " outputs"]]:
         """The response and each output's noise power. All the outputs share one delay."""
-        size = fft.next_fast_len(samples.shape[1] + self.burst.shape[1])
+        size = scipy.fft.next_fast_len(samples.shape[1] + self.burst.shape[1])
         levelled = samples / (np.linalg.norm(samples, axis=1, keepdims=True) + np.float32(1e-30))
-        heard, sent = fft.fft(levelled, size), fft.fft(self.burst.astype(np.complex64), size).conj()
-        scores = np.sum([np.sum(np.abs(fft.ifft(heard * row)) ** 2, axis=0) for row in sent], axis=0)
+        heard, sent = scipy.fft.fft(levelled, size), scipy.fft.fft(self.burst.astype(np.complex64), size).conj()
+        scores = np.sum([np.sum(np.abs(scipy.fft.ifft(heard * row)) ** 2, axis=0) for row in sent], axis=0)
         coarse = int(np.argmax(scores[: samples.shape[1]])) + pulse.SPAN * self.step
-        best = minimize_scalar(
+        best = scipy.optimize.minimize_scalar(
             lambda shift: np.log(self._fit(samples, coarse + shift)[1]).sum(), bounds=(-1, 1), options={"xatol": 2e-4}
         )
         return self._fit(samples, coarse + best.x)

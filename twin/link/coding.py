@@ -7,7 +7,6 @@ from functools import lru_cache
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
-from twin.channels.llvm import prefer_bundled
 from twin.errors import InputError, require
 from twin.link.symbols import Qam
 
@@ -18,7 +17,6 @@ ITERATIONS = 20
 def _codec(information: int, length: int, bits: int) -> tuple[Callable, Callable]:
     """The encoder and the decoder, each traced into a graph once."""
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    prefer_bundled()  # importing any part of Sionna may import its tracer
     tf = require("tensorflow", "tf")
     ldpc = require("sionna.phy.fec.ldpc", "tf")
     encoder = ldpc.LDPC5GEncoder(information, length, num_bits_per_symbol=bits)

@@ -4,8 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Complex, Float
-from scipy.interpolate import BarycentricInterpolator
-from scipy.optimize import minimize_scalar
 
 from twin.link.air import Paths, through
 from twin.model import Channels, Design
@@ -27,6 +25,8 @@ class Band:
 
 def _advance(response: Complex[np.ndarray, " bins"], bins: Float[np.ndarray, " bins"]) -> float:
     """The timing, in symbols, at which most of this response lands in its own slot."""
+    from scipy.optimize import minimize_scalar
+
     fine = 8 * len(bins)
     padded = np.zeros(fine, complex)
     padded[np.round(bins * len(bins)).astype(int)] = response
@@ -40,6 +40,8 @@ def _advance(response: Complex[np.ndarray, " bins"], bins: Float[np.ndarray, " b
 
 def across(band: Band, reflection: Complex[np.ndarray, " elements"], design: Design, slots: int) -> Paths:
     """The paths in each DFT bin of a frame. The surface's phases are the same at every frequency."""
+    from scipy.interpolate import BarycentricInterpolator
+
     bins = np.fft.fftfreq(slots)
     sampled = [through(channels, reflection) for channels in band.channels]
     weights = (-1.0) ** np.arange(len(sampled))

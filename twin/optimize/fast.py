@@ -115,7 +115,7 @@ def _race(climber: Climber, points: list[Point], to_beat: float = -np.inf) -> Po
         for point in points:
             if not point.state[kernel.SETTLED]:
                 climber.climb(point, lap + 3 * (point.state[kernel.MULTIPLIER] > SEVERE), 14, 1e-5)
-            for _ in range(8):
+            for _ in range(24):
                 if point.doubt <= 0.01 * abs(point.merit) / lap or point.merit < 0.9 * to_beat:
                     break
                 climber.climb(point, 2, 14, 1e-5)

@@ -21,16 +21,10 @@ def _start(problem: Problem, ceiling: Ceiling) -> tuple[Reflection, Beams]:
     """Gain-maximising phases, turned toward the target if need be, and regularised zero-forcing."""
     peak = min(4 * problem.floor, np.sqrt(problem.floor * ceiling.reached))
     reflection = toward_ceiling(problem, users_gain_phases(problem), ceiling, peak)
-    rows, users = problem.rows(reflection), problem.users
-    beams = np.linalg.solve(rows[:-1].conj().T @ rows[:-1] + users * np.eye(rows.shape[1]), rows.conj().T)
+    rows = problem.rows(reflection)[:-1]
+    beams = np.linalg.solve(rows @ rows.conj().T + problem.users * np.eye(problem.users), rows).conj().T
     beams /= np.maximum(np.linalg.norm(beams, axis=0), 1e-300)
-    beams = np.pad(beams, ((0, 0), (0, len(beams) - 1)))
-    # The last beam aims at the target and spares the users. Giving it power may meet the floor more cheaply.
-    shares = (
-        np.r_[np.full(users, (1 - share) / users), share, np.zeros(len(beams) - 1)] for share in np.arange(20) / 20
-    )
-    options = (meet_floor(problem, reflection, beams * np.sqrt(share)) for share in shares)
-    return reflection, max(options, key=lambda option: problem.rate(reflection, option))
+    return reflection, np.pad(beams, ((0, 0), (0, len(beams))))
 
 
 def _admm(

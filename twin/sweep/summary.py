@@ -53,8 +53,9 @@ def cell(value: Any) -> Any:
 
 def _add(total: np.ndarray, history: tuple[float, ...]) -> np.ndarray:
     """A sum of searches, in which one that has stopped keeps its last value."""
-    size = max(len(total), len(history))
-    return sum(np.pad(part, (0, size - len(part)), "edge") for part in (total, np.array(history or (0.0,))))  # type: ignore[return-value]
+    search = np.array(history or (0.0,))
+    steps = np.arange(max(len(total), len(search)))
+    return total.take(steps, mode="clip") + search.take(steps, mode="clip")
 
 
 def summarise(folder: Folder) -> Summary:

@@ -1,0 +1,58 @@
+"""The manual's examples run, its links lead somewhere, and it names every key and command."""
+
+import re
+import subprocess
+import sys
+from dataclasses import fields, is_dataclass
+from pathlib import Path
+
+import pytest
+
+import twin
+from twin.cli import app
+from twin.link import results
+from twin.scenario import from_document
+from twin.scenario.documents import parse_toml
+from twin.scenario.values import Settings
+from twin.sweep.experiment import ExperimentSettings, FigureSettings, load_experiment
+
+ROOT = Path(__file__).parents[1]
+PAGES = {path.name: path for path in (ROOT / "README.md", *(ROOT / "docs").glob("*.md"))}
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", PAGES[page].read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", ["README.md", "python.md", pytest.param("files.md", marks=pytest.mark.tf)])
+def test_python_examples_run(page, tmp_path):
+    code = "\n".join(blocks(page, "python"))
+    done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.startswith("consistent") or page == "files.md"
+
+
+def test_toml_examples_load(tmp_path):
+    (scenario,), (materials,), (experiment,) = (
+        blocks(page, "toml") for page in ("scenarios.md", "scenes.md", "sweeps.md")
+    )
+    assert len(from_document(parse_toml(scenario + materials, "the manual")).scene.materials) == 4
+    (tmp_path / "e.toml").write_text(experiment)
+    assert len(load_experiment(tmp_path / "e.toml", {}).points) == 6
+
+
+def test_links_lead_to_pages_and_headings():
+    for path in PAGES.values():
+        for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", path.read_text()):
+            assert (page := path.parent / (target or path.name)).is_file()
+            assert not anchor or re.search(rf"(?im)^#+ {anchor.replace('-', ' ')}$", page.read_text())
+
+
+def test_every_key_field_command_and_public_name_is_in_the_manual():
+    tables = [kind for kind in Settings.__subclasses__() if kind.__module__.startswith("twin.scenario")]
+    tables += [sub for kind in tables for sub in kind.__subclasses__()] + [ExperimentSettings, FigureSettings]
+    names = {name for kind in tables for name in kind.model_fields} | set(twin.__all__) - {"__version__"}
+    names |= {field.name for kind in vars(results).values() if is_dataclass(kind) for field in fields(kind)}
+    names |= {command.callback.__name__ for command in app.registered_commands}
+    quoted = " ".join(re.findall(r"`[^`\n]+`", "".join(path.read_text() for path in PAGES.values())))
+    assert names - set(re.findall(r"\w+", quoted)) == set()

@@ -1,12 +1,16 @@
 """Channels from Sionna's own `PathSolver`, element by element, as an independent reference."""
 
 import numpy as np
+from scipy.spatial import KDTree
 
 import twin.channels.tracing  # noqa: F401  (checks LLVM before Sionna is imported)
 
 
-def per_element(scene, sources, targets, *, batch=4, pattern="iso", look_at=None, weigh=None, **options):
-    """The targets × sources matrix. `weigh(departure, arrival)` scales each path from its unit directions."""
+def per_element(scene, sources, targets, *, batch=4, pattern="iso", look_at=None, weigh=None, raw=False, **options):
+    """The targets × sources matrix. `weigh(departure, arrival)` scales each path from its unit directions.
+
+    Sionna's deterministic search now and then returns a path twice. It counts once here, unless `raw` is set.
+    """
     import sionna.rt as rt
 
     scene.tx_array = rt.PlanarArray(num_rows=1, num_cols=1, pattern=pattern, polarization="V")
@@ -21,11 +25,22 @@ def per_element(scene, sources, targets, *, batch=4, pattern="iso", look_at=None
                 scene.add(rt.Receiver(f"rx{number}", target.tolist()))
             paths = solver(scene, **options)
             gain = (paths.a[0].numpy() + 1j * paths.a[1].numpy())[:, 0, 0, 0].astype(complex)
-            if weigh and gain.size:
-                gain *= weigh(_unit(paths.theta_t, paths.phi_t), _unit(paths.theta_r, paths.phi_r))
+            if not gain.size:
+                continue
             delay = paths.tau.numpy()[:, 0].astype(float)
+            directions = _unit(paths.theta_t, paths.phi_t), _unit(paths.theta_r, paths.phi_r)
+            if weigh:
+                gain *= weigh(*directions)
+            if not raw:
+                _drop_repeats(gain, np.concatenate([3e8 * delay[..., None], *directions], axis=-1))
             matrix[at : at + batch, column] = (gain * np.exp(-2j * np.pi * scene.frequency[0] * delay)).sum(axis=1)
     return matrix
+
+
+def _drop_repeats(gain, lengths_and_directions):
+    for row, marks in zip(gain, lengths_and_directions, strict=True):
+        real = np.flatnonzero(row)
+        row[real[KDTree(marks[real]).query_pairs(1e-4, output_type="ndarray")[:, 1]]] = 0
 
 
 def _unit(zenith, azimuth):

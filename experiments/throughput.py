@@ -1,7 +1,6 @@
 """Sweeps and data sets: workers and memory. Usage: python experiments/throughput.py [PART ...]"""
 
 import tempfile
-from concurrent.futures import ThreadPoolExecutor
 
 from common import in_a_process, run_parts
 
@@ -17,12 +16,12 @@ def _sweep(draws, workers):
 def workers():
     """A whole `twin sweep` of one point of the paper's setting, with three schemes."""
     _sweep(1, 1)
-    (one, _), (two, large), (_, small) = _sweep(3000, 1), _sweep(3000, 2), _sweep(300, 2)
-    print(f"3000 draws: one worker {one:.1f} s, two {two:.1f} s: {one / two:.2f} times as fast")
-    with ThreadPoolExecutor() as threads:
-        apart = max(seconds for seconds, _ in threads.map(_sweep, (1500, 1500), (1, 1)))
-    print(f"the machine's own limit, from two separate sweeps of half the draws: {one / apart:.2f} times")
-    print(f"largest process: {small:.0f} MB at 300 draws, {large:.0f} MB at 3000")
+    # Taking turns, and keeping the best of three, allows for a machine whose speed wanders.
+    runs = [(_sweep(2000, 1), _sweep(2000, 2)) for _ in range(3)]
+    (one, _), (two, large) = map(min, zip(*runs, strict=True))
+    print(f"2000 draws: one worker {one:.1f} s, two {two:.1f} s: {one / two:.2f} times as fast")
+    print("each turn:", ", ".join(f"{alone[0] / shared[0]:.2f}" for alone, shared in runs))
+    print(f"largest process: {_sweep(200, 2)[1]:.0f} MB at 200 draws, {large:.0f} MB at 2000")
 
 
 def streaming():

@@ -54,12 +54,18 @@ def hundred():
 def thousand():
     """A 32 × 32 surface and a user at 8 m, on every seventh element, by the size of the tiles."""
     for diffraction in (False, True):
-        links = {tile: _link(32, USER, tile=tile, diffraction=diffraction) for tile in (32, 8, 2, None)}
-        reference = per_element(_street(), links[None][2][::7], [USER], diffraction=diffraction)
-        errors = (
-            f"tile {tile or 'default'}: {nmse_db(link[0][:, ::7], reference):.1f} dB" for tile, link in links.items()
+        links = {tile: _link(32, USER, tile=tile, diffraction=diffraction) for tile in (32, 8, None)}
+        ours = {tile: link[0][:, ::7] for tile, link in links.items()}
+        reference, raw = (
+            per_element(_street(), links[None][2][::7], [USER], diffraction=diffraction, raw=raw)
+            for raw in (False, True)
         )
+        errors = (f"tile {tile or 'default'}: {nmse_db(row, reference):.1f} dB" for tile, row in ours.items())
         print(f"diffraction {diffraction}:", "; ".join(errors), f"in {links[None][1]:.2f} s")
+        print(
+            f"  with Sionna's repeated paths, at {np.count_nonzero(raw != reference)} of {raw.size} elements, "
+            f"left in: {nmse_db(ours[None], raw):.1f} dB"
+        )
 
 
 def wedge():

@@ -74,6 +74,21 @@ def test_the_scenes_own_echo_is_the_image_of_the_antennas(tmp_path):
     assert nmse_db(source.clutter(), -friis(antennas, antennas * [-1, 1, 1])) < -50
 
 
+def test_a_candidate_that_sionna_leaves_blank_is_no_path(tmp_path, monkeypatch):
+    """When it happens depends on rounding, so here every launch gets one."""
+    from twin.channels.tracing.rays import pick
+
+    source = open_source(scenario(write_scene(tmp_path, {"itu_metal": [wall((0, -9), (0, 9))]})))
+    launch, antennas = source.tracer.launch, source.scenario.geometry().bs_elements
+
+    def with_a_blank(*ends):
+        found = launch(*ends)
+        return pick(found, np.append(np.arange(found.buffer_size), found.buffer_size - 1))
+
+    monkeypatch.setattr(source.tracer, "launch", with_a_blank)
+    assert nmse_db(source.clutter(), -friis(antennas, antennas * [-1, 1, 1])) < -50
+
+
 ROOM = {
     "itu_concrete": GROUND,
     "itu_glass": [wall((-3, -9), (-3, 9))],

@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 from scipy.signal import resample
 
 import twin
+from tests.support import DATA
 from twin.hardware import pulse, recordings
 from twin.hardware.analysis import clipped_share
 from twin.model.seeds import complex_normal
@@ -186,3 +187,9 @@ def test_the_matched_filter_undoes_the_pulse_at_any_delay(oversampling, delay, o
         np.mean(np.abs(pulse.match(x, pulse.SPAN * oversampling + delay, 200, oversampling, offset) - symbols) ** 2)
         < 1e-5
     )
+
+
+def test_a_released_export_is_still_what_would_be_sent(tmp_path):
+    burst, _ = radio.export(DATA / "sweep1/points/000.h5", tmp_path, {"frames": 1})
+    np.testing.assert_allclose(recordings.read(DATA / "export1/tx.sigmf-collection", 1), burst.samples, atol=1e-6)
+    assert recordings.twin_fields(tmp_path)["twin:digest"] == recordings.twin_fields(DATA / "export1")["twin:digest"]

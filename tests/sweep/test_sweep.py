@@ -1,6 +1,7 @@
 import csv
 import os
 import resource
+import shutil
 import signal
 import subprocess
 import sys
@@ -12,7 +13,7 @@ import pytest
 from scipy import stats
 
 import twin
-from tests.support import TWIN, free_port, running, wait_until
+from tests.support import DATA, TWIN, free_port, running, wait_until
 from twin import InputError
 from twin.channels.statistical import StatisticalSource
 from twin.scenario.bundled import bundled
@@ -219,3 +220,11 @@ def test_bundled_experiments_load_and_so_do_their_copies(cli, tmp_path):
         copy = load_experiment(tmp_path / name / f"{name}.toml", {})
         assert copy.points[0].scenario.source.parent == tmp_path / name
         assert [p.values for p in copy.points] == [p.values for p in load_experiment(name, {}).points]
+
+
+def test_a_released_folder_of_format_1_is_redrawn_whole(cli, tmp_path):
+    shutil.copytree(DATA / "sweep1", tmp_path / "old")
+    (tmp_path / "old/summary.csv").unlink()
+    assert cli("plot", "old").status == 0
+    (now,), (then,) = table(tmp_path / "old/summary.csv"), table(DATA / "sweep1/summary.csv")
+    assert (float(now["sum_rate"]), now["draws"]) == (pytest.approx(float(then["sum_rate"])), "2")

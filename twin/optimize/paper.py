@@ -9,6 +9,7 @@ from twin.optimize.convex import BeamStep, ReflectionStep
 from twin.optimize.feasibility import meet_floor, toward_ceiling
 from twin.optimize.gains import Ceiling, users_gain_phases
 from twin.optimize.problem import Beams, Problem, Reflection, Solution, on_circle
+from twin.progress import track
 
 OUTER_ROUNDS = 100
 INNER_ROUNDS = 15
@@ -56,25 +57,27 @@ def solve(problem: Problem, ceiling: Ceiling, start: tuple[Reflection, Beams] | 
     reflection_step = ReflectionStep(problem.users * beams.shape[1], problem.elements) if problem.elements else None
     best = Solution(reflection, beams, problem.rate(reflection, beams))
     history, reason = [best.rate], f"reached the limit of {OUTER_ROUNDS} rounds"
-    for _ in range(OUTER_ROUNDS):
-        aux = forms.auxiliary(problem, reflection, beams)
-        filter_ = forms.receive_filter(problem, reflection, beams)
-        stepped = beam_step(beams, *forms.beam_forms(problem, reflection, aux, filter_), np.sqrt(problem.floor))
-        if stepped is None:
-            reason = "the convex solver failed on the W step"
-            break
-        beams = stepped
-        if reflection_step:
-            moved = _admm(problem, reflection_step, reflection, beams, aux, filter_)
-            if problem.peak_snr(moved) >= problem.floor:
-                reflection = moved
-        # The convex steps meet their constraints only to a tolerance, and ADMM's copy only once it agrees.
-        if np.linalg.norm(beams) > 1 or problem.snr(reflection, beams) < problem.floor:
-            beams = meet_floor(problem, reflection, beams)
-        history.append(problem.rate(reflection, beams))
-        if history[-1] > best.rate:
-            best = Solution(reflection, beams, history[-1])
-        if abs(history[-1] - history[-2]) <= RELATIVE_CHANGE * history[-1]:
-            reason = f"converged: the rate changed by under {RELATIVE_CHANGE:g} of itself"
-            break
+    with track("Algorithm 1", OUTER_ROUNDS) as advance:
+        for _ in range(OUTER_ROUNDS):
+            aux = forms.auxiliary(problem, reflection, beams)
+            filter_ = forms.receive_filter(problem, reflection, beams)
+            stepped = beam_step(beams, *forms.beam_forms(problem, reflection, aux, filter_), np.sqrt(problem.floor))
+            if stepped is None:
+                reason = "the convex solver failed on the W step"
+                break
+            beams = stepped
+            if reflection_step:
+                moved = _admm(problem, reflection_step, reflection, beams, aux, filter_)
+                if problem.peak_snr(moved) >= problem.floor:
+                    reflection = moved
+            # The convex steps meet their constraints only to a tolerance, and ADMM's copy only once it agrees.
+            if np.linalg.norm(beams) > 1 or problem.snr(reflection, beams) < problem.floor:
+                beams = meet_floor(problem, reflection, beams)
+            history.append(problem.rate(reflection, beams))
+            if history[-1] > best.rate:
+                best = Solution(reflection, beams, history[-1])
+            if abs(history[-1] - history[-2]) <= RELATIVE_CHANGE * history[-1]:
+                reason = f"converged: the rate changed by under {RELATIVE_CHANGE:g} of itself"
+                break
+            advance(1)
     return replace(best, stop_reason=reason, history=tuple(history))

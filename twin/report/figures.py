@@ -128,6 +128,7 @@ def jensen(points: list[JensenPoint]) -> Figure:
             )
     snr.set(xscale="log", xlabel="Slots in a frame, L", ylabel="Radar SNR (dB)")
     gap.set(xscale="log", xlabel="Slots in a frame, L", ylabel="SNR above the bound (dB)")
+    gap.set_title("Lines are exact, and markers simulated", fontsize=8)
     if any(point.radar.jensen_gap_exact_db > 1e-9 for point in points):
         gap.set_yscale("log")
     figure.legend(loc="outside upper center", ncols=6)

@@ -154,8 +154,10 @@ def _finders(tracer: Tracer, source: Array, targets: list[Array], echo: bool) ->
         for at in range(0, len(points), step):
             candidates = tracer.launch(start, points[at : at + step])
             owner = owners[at + candidates.target_indices.numpy()[:-1]]
+            # Sionna now and then leaves a candidate blank, which would pass for one more straight line.
+            written = candidates.interaction_types.numpy()[:-1].any(axis=1)
             for number in np.unique(owners[at : at + step]):
-                finders[number].offer(candidates, np.flatnonzero(owner == number))
+                finders[number].offer(candidates, np.flatnonzero(written & (owner == number)))
     return finders
 
 

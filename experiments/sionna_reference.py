@@ -1,7 +1,6 @@
 """Channels from Sionna's own `PathSolver`, element by element, as an independent reference."""
 
 import numpy as np
-from scipy.spatial import KDTree
 
 import twin.channels.tracing  # noqa: F401  (checks LLVM before Sionna is imported)
 
@@ -9,7 +8,7 @@ import twin.channels.tracing  # noqa: F401  (checks LLVM before Sionna is import
 def per_element(scene, sources, targets, *, batch=4, pattern="iso", look_at=None, weigh=None, raw=False, **options):
     """The targets × sources matrix. `weigh(departure, arrival)` scales each path from its unit directions.
 
-    Sionna's deterministic search now and then returns a path twice. It counts once here, unless `raw` is set.
+    Sionna's deterministic search now and then returns the line of sight twice. It counts once, unless `raw` is set.
     """
     import sionna.rt as rt
 
@@ -28,19 +27,13 @@ def per_element(scene, sources, targets, *, batch=4, pattern="iso", look_at=None
             if not gain.size:
                 continue
             delay = paths.tau.numpy()[:, 0].astype(float)
-            directions = _unit(paths.theta_t, paths.phi_t), _unit(paths.theta_r, paths.phi_r)
-            if weigh:
-                gain *= weigh(*directions)
             if not raw:
-                _drop_repeats(gain, np.concatenate([3e8 * delay[..., None], *directions], axis=-1))
+                direct = (gain != 0) & ~paths.interactions.numpy()[:, :, 0].any(axis=0)
+                gain[direct & (direct.cumsum(axis=1) > 1)] = 0
+            if weigh:
+                gain *= weigh(_unit(paths.theta_t, paths.phi_t), _unit(paths.theta_r, paths.phi_r))
             matrix[at : at + batch, column] = (gain * np.exp(-2j * np.pi * scene.frequency[0] * delay)).sum(axis=1)
     return matrix
-
-
-def _drop_repeats(gain, lengths_and_directions):
-    for row, marks in zip(gain, lengths_and_directions, strict=True):
-        real = np.flatnonzero(row)
-        row[real[KDTree(marks[real]).query_pairs(1e-4, output_type="ndarray")[:, 1]]] = 0
 
 
 def _unit(zenith, azimuth):

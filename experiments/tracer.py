@@ -63,7 +63,7 @@ def thousand():
         errors = (f"tile {tile or 'default'}: {nmse_db(row, reference):.1f} dB" for tile, row in ours.items())
         print(f"diffraction {diffraction}:", "; ".join(errors), f"in {links[None][1]:.2f} s")
         print(
-            f"  with Sionna's repeated paths, at {np.count_nonzero(raw != reference)} of {raw.size} elements, "
+            f"  with Sionna's second line of sight, at {np.count_nonzero(raw != reference)} of {raw.size} elements, "
             f"left in: {nmse_db(ours[None], raw):.1f} dB"
         )
 

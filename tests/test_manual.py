@@ -45,7 +45,8 @@ def test_links_lead_to_pages_and_headings():
     for path in PAGES.values():
         for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", path.read_text()):
             assert (page := path.parent / (target or path.name)).is_file()
-            assert not anchor or re.search(rf"(?im)^#+ {anchor.replace('-', ' ')}$", page.read_text())
+            headings = re.findall(r"(?m)^#+ (.*)", page.read_text()) if anchor else [""]
+            assert anchor in {re.sub(r"[^\w ]", "", heading).lower().replace(" ", "-") for heading in headings}
 
 
 def test_every_key_field_command_and_public_name_is_in_the_manual():
@@ -55,4 +56,5 @@ def test_every_key_field_command_and_public_name_is_in_the_manual():
     names |= {field.name for kind in vars(results).values() if is_dataclass(kind) for field in fields(kind)}
     names |= {command.callback.__name__ for command in app.registered_commands}
     quoted = " ".join(re.findall(r"`[^`\n]+`", "".join(path.read_text() for path in PAGES.values())))
+    quoted += " ".join(block for page in PAGES for block in blocks(page, "toml"))
     assert names - set(re.findall(r"\w+", quoted)) == set()

@@ -44,7 +44,8 @@ def test_toml_examples_load(tmp_path):
 def test_links_lead_to_pages_and_headings():
     for path in PAGES.values():
         for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", path.read_text()):
-            assert (page := path.parent / (target or path.name)).is_file()
+            page = path.parent / (target or path.name)
+            assert page.is_file()
             headings = re.findall(r"(?m)^#+ (.*)", page.read_text()) if anchor else [""]
             assert anchor in {re.sub(r"[^\w ]", "", heading).lower().replace(" ", "-") for heading in headings}
 

@@ -5,6 +5,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 from contextlib import ExitStack
 
 import numpy as np
@@ -18,7 +19,7 @@ from twin import InputError
 from twin.channels.statistical import StatisticalSource
 from twin.scenario.bundled import bundled
 from twin.sweep.experiment import load_experiment
-from twin.sweep.workers import locally
+from twin.sweep.workers import locally, on_dask
 
 EXPERIMENT = """scenario = "paper"
 draws = 150
@@ -167,18 +168,38 @@ def test_a_failing_draw_is_recorded_and_the_rest_go_on(experiment, tmp_path, mon
     assert twin.run_sweep(experiment, tmp_path, {"draws": 4}, workers=1).rows[0].feasible_share == 1
 
 
-def test_a_draw_that_kills_its_worker_is_found_and_the_others_finish():
+@pytest.mark.parametrize("back_end", ["local", "dask"])
+def test_a_draw_that_kills_its_worker_is_found_and_the_others_finish_once(back_end):
+    """Draws 40 and 41 are slow, so they cut their bundle short."""
+    import distributed
+
     class Task:
         def __init__(self, number):
             self.number = number
 
         def run(self):
-            return os._exit(1) if self.number == 3 else [12 // self.number]
+            time.sleep(0.4 * (self.number in (40, 41)))
+            return os._exit(1) if self.number == 250 else [600 // self.number]
 
-    outcomes = dict(filter(None, locally(((n, Task(n)) for n in range(12)), 2)))
-    assert "died" in outcomes.pop(3)
+    tasks = ((n, Task(n)) for n in range(300))
+    with ExitStack() as stack:
+        if back_end == "dask":
+            options = {"allowed_failures": 0, "dashboard": False}
+            cluster = distributed.LocalCluster(
+                n_workers=1,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                scheduler_kwargs=options,
+            )
+            reported = list(filter(None, on_dask(tasks, stack.enter_context(cluster).scheduler_address)))
+        else:
+            reported = list(filter(None, locally(tasks, 2)))
+    outcomes = dict(reported)
+    assert len(reported) == 300
+    assert "died" in outcomes.pop(250)
     assert "ZeroDivisionError" in outcomes.pop(0)
-    assert outcomes == {n: [12 // n] for n in (1, 2, *range(4, 12))}
+    assert outcomes == {n: [600 // n] for n in range(1, 300) if n != 250}
 
 
 def test_traced_and_statistical_points_and_text_values(tmp_path):

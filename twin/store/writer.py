@@ -42,16 +42,18 @@ class Writer:
     ) -> None:
         self._guard = guard
         self.file, self.header, self.draws, self.written = file, header, draws, 0
+        self._columns: dict[str, h5py.Dataset] = {}
 
     def _put(self, name: str, values: np.ndarray) -> None:
-        if name not in self.file:
-            self.file.create_dataset(name, (self.draws, *values.shape[1:]), values.dtype)
-        if self.file[name].shape[1:] != values.shape[1:]:
+        if name not in self._columns:
+            self._columns[name] = self.file.create_dataset(name, (self.draws, *values.shape[1:]), values.dtype)
+        column, rows = self._columns[name], np.s_[self.written : self.written + len(values)]
+        if column.shape[1:] != values.shape[1:]:
             raise ValueError(name)
         if values.dtype == object and values.dtype.metadata and values.dtype.metadata["vlen"] is not str:
-            self.file[name].write_direct(values, dest_sel=np.s_[self.written : self.written + len(values)])
+            column.write_direct(values, dest_sel=rows)
         elif values.size:
-            self.file[name][self.written : self.written + len(values)] = values
+            column[rows] = values
 
     def _put_designs(self, group: str, designs: Sequence[Design]) -> None:
         for name, kind in DESIGN_COLUMNS.items():

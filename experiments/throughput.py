@@ -2,6 +2,7 @@
 
 import tempfile
 
+import numpy as np
 from common import in_a_process, run_parts
 
 
@@ -16,12 +17,14 @@ def _sweep(draws, workers):
 def workers():
     """A whole `twin sweep` of one point of the paper's setting, with three schemes."""
     _sweep(1, 1)
-    # Taking turns, and keeping the best of three, allows for a machine whose speed wanders.
-    runs = [(_sweep(2000, 1), _sweep(2000, 2)) for _ in range(3)]
-    (one, _), (two, large) = map(min, zip(*runs, strict=True))
-    print(f"2000 draws: one worker {one:.1f} s, two {two:.1f} s: {one / two:.2f} times as fast")
-    print("each turn:", ", ".join(f"{alone[0] / shared[0]:.2f}" for alone, shared in runs))
-    print(f"largest process: {_sweep(200, 2)[1]:.0f} MB at 200 draws, {large:.0f} MB at 2000")
+    for draws in (500, 5000):
+        # Taking turns, and adding up three of them, allows for a machine whose speed wanders.
+        runs = np.array([(_sweep(draws, 1), _sweep(draws, 2)) for _ in range(3)])
+        (one, two), turns = runs[..., 0].mean(axis=0), np.round(runs[:, 0, 0] / runs[:, 1, 0], 2)
+        print(
+            f"{draws} draws: one worker {one:.1f} s, two {two:.1f} s: {one / two:.2f} times as fast, by turn {turns}; "
+            f"largest process {runs[..., 1].max():.0f} MB"
+        )
 
 
 def streaming():

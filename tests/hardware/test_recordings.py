@@ -94,7 +94,8 @@ def test_delay_offset_and_twelve_bits_are_removed_in_every_format(cli, stored, e
         recordings.write_collection(tmp_path, "users", heard[:2], {})
         recordings.write_collection(tmp_path, "radar", heard[2:], {})
     document = agrees(analyse(cli, stored, export, tmp_path))
-    assert (document["verdict"], document["draws"][0]["frames"], document["notes"]) == ("consistent", FRAMES, [])
+    assert (document["verdict"], document["notes"]) == ("consistent", [])
+    assert 0.9 * FRAMES <= document["draws"][0]["frames"] <= FRAMES  # the echo is found 32 frames at a time
     assert document["draws"][0]["users"][0]["sinr_analytic_db"] > 23
 
 
@@ -185,7 +186,7 @@ def test_the_matched_filter_undoes_the_pulse_at_any_delay(oversampling, delay, o
     )
     assert (
         np.mean(np.abs(pulse.match(x, pulse.SPAN * oversampling + delay, 200, oversampling, offset) - symbols) ** 2)
-        < 1e-5
+        < 3e-7
     )
 
 

@@ -51,6 +51,14 @@ def test_self_interference_is_gathered_by_the_matched_filter_like_an_echo(aligne
     assert loss.pfa > 0.04
 
 
+def test_trials_send_different_frames_so_their_counts_add_up(aligned):
+    """With next to no impairment, 4000 frames hold the closed form to 0.025; one trial's 100 would not."""
+    for seed in range(4):
+        faint = {"impairments.phase_noise_deg": 0.01, "impairments.trials": 40}
+        draw = twin.validate(aligned, faint, frames=4000, symbols="qpsk", pfa=0.1, seed=seed).validation.draws[0]
+        assert (draw.loss.pd, draw.loss.pfa) == pytest.approx((0.1 ** (1 / 17), 0.1), abs=0.025)
+
+
 def test_another_air_is_a_loss_and_the_same_air_is_none(aligned):
     assert lost(aligned, aligned)[:2] == pytest.approx((0, 0), abs=1e-9)
     assert lost(aligned, aligned)[2].floor_holds
@@ -81,8 +89,11 @@ def test_real_delays_cost_one_path_nothing_and_turn_a_late_second_path_into_inte
     assert lost(twin.design(traced(**BARE, bandwidth_hz=2e8)), wideband=True)[:2] == pytest.approx((0, 0), abs=0.03)
     placed = {"bs__position": [0, 0, 3], "users__position": [10, 0, 3], "bandwidth_hz": 3 * 299_792_458 / 20}
     result = twin.design(traced(write_scene(tmp_path, {"itu_metal": [wall((20, -30), (20, 30))]}), **BARE | placed))
-    first, second = 1e8 * (WAVELENGTH / (4 * np.pi * np.array([10, 30]))) ** 2  # three symbols apart
-    assert lost(result, wideband=True)[2].sinr_db[0] == pytest.approx(10 * np.log10(first / (second + 1)), abs=0.15)
+    lengths = np.array([10, 30])  # three symbols apart; the receiver takes the timing with the strongest main tap
+    gains = [1e4, -1e4] * np.exp(-2j * np.pi * lengths / WAVELENGTH) * WAVELENGTH / (4 * np.pi * lengths)
+    main = np.max(np.abs(np.sinc(np.linspace(-0.5, 0.5, 1001)[:, None] - [0, 3]) @ gains) ** 2)
+    expected = main / (np.sum(np.abs(gains) ** 2) - main + 1)
+    assert lost(result, wideband=True)[2].sinr_db[0] == pytest.approx(10 * np.log10(expected), abs=0.07)
 
 
 def test_a_position_error_costs_the_array_factor():

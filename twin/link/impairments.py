@@ -87,30 +87,30 @@ def measure_loss(
     around: Surroundings,
     rng: np.random.Generator,
 ) -> Loss:
-    """Every trial sends the same symbols and noise as the ideal air does, so their luck cancels."""
+    """Each trial sends frames of its own, over the ideal air too, so that their luck cancels in the ratios."""
     trials, seed = impairments.trials if impairments.random else 1, int(rng.integers(2**63))
     frames = max((settings.frames or TOTAL_FRAMES) // trials, 100)
     settings = settings.model_copy(update={"coded_frames": -(-settings.coded_frames // trials)})
     analysis = Analysis.of(channels, system, design, settings)
     around = Surroundings(as_simulated(around.system, settings), around.channels, around.clutter)
+    ideal_air = SimulatedAir(through(channels, design.reflection), as_simulated(system, settings))
 
-    def run(air: SimulatedAir) -> Bench:
-        return Bench(design, air, settings, generator(seed, "frames")).send(frames)
+    def run(air: SimulatedAir, trial: int) -> Bench:
+        return Bench(design, air, settings, generator(seed, "frames", trial)).send(frames)
 
     ratios, counts, bit_errors, block_errors = [], [], list[Any](), list[Any]()
-    with track("Impaired trials", trials + 1) as advance:
-        ideal = _ratios(run(SimulatedAir(through(channels, design.reflection), as_simulated(system, settings))))
+    with track("Impaired trials", trials) as advance:
         for trial in range(trials):
-            advance(1)
-            bench = run(impaired_air(design, around, impairments, generator(seed, "trial", trial)))
-            ratios.append(_ratios(bench))
+            bench = run(impaired_air(design, around, impairments, generator(seed, "trial", trial)), trial)
+            ratios.append((_ratios(run(ideal_air, trial)), _ratios(bench)))
             counts.append((bench.radar.detections[0], bench.radar.false_alarms[0]))
             bit_errors.append(bench.bits.bit_errors / (bench.bits.symbols * bench.bits.qam.bits) if bench.bits else [])
             block_errors.append(bench.coded.block_errors / bench.coded.blocks if bench.coded else [])
-    promised = np.append(analysis.sinr, analysis.bound)
+            advance(1)
+    promised, (ideal, impaired) = np.append(analysis.sinr, analysis.bound), np.swapaxes(ratios, 0, 1)
     # Where the ideal air gives next to nothing there is no luck to cancel, and the measurement stands alone.
     paired = (ideal > promised / 4) & (ideal < promised * 4)
-    kept = np.array(ratios) * np.divide(promised, ideal, out=np.ones_like(ideal), where=paired)
+    kept = impaired * np.divide(promised, ideal, out=np.ones_like(ideal), where=paired)
     rates, held = (np.log2(1 + kept[:, :-1]).sum(axis=1), [analysis.meets_floor(bound) for bound in kept[:, -1]])
     losses, (pd, pfa) = np.log2(1 + analysis.sinr).sum() - rates, np.mean(counts, axis=0) / frames
     return Loss(

@@ -94,8 +94,8 @@ def test_delay_offset_and_twelve_bits_are_removed_in_every_format(cli, stored, e
         recordings.write_collection(tmp_path, "users", heard[:2], {})
         recordings.write_collection(tmp_path, "radar", heard[2:], {})
     document = agrees(analyse(cli, stored, export, tmp_path))
-    assert (document["verdict"], document["notes"]) == ("consistent", [])
-    assert 0.9 * FRAMES <= document["draws"][0]["frames"] <= FRAMES  # the echo is found 32 frames at a time
+    found = 6 * 32 - 2  # the faint echo shows in six whole blocks, and the first begins two frames before the burst
+    assert (document["verdict"], document["draws"][0]["frames"], document["notes"]) == ("consistent", found, [])
     assert document["draws"][0]["users"][0]["sinr_analytic_db"] > 23
 
 

@@ -167,6 +167,14 @@ def test_ldpc_words_fail_under_shannons_limit_and_arrive_above_it():
     assert above.coded.goodput < above.coded.shannon_rate
 
 
+@pytest.mark.tf
+def test_any_number_of_frames_may_be_coded():
+    """41 frames fill a batch here, so the encoder and the decoder meet batches of several sizes."""
+    for frames in (1, 7, 45):
+        coded = lone_user(8.5, symbols="16qam", code_rate=0.5, frames=50, coded_frames=frames).coded
+        assert (coded.blocks, coded.block_error_rate.measured) == (frames, 0)
+
+
 @given(st.sampled_from([2, 4, 6]), st.integers(0, 999))
 def test_qam_is_gray_labelled_and_decided_by_distance(bits, seed):
     qam, samples = Qam(bits), complex_normal(np.random.default_rng(seed), 50, power=2)

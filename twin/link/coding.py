@@ -46,7 +46,8 @@ class CodedLink:
         self._sent = rng.integers(2, size=(self.users, frames, self.words, self.information)).astype(np.float32)
         if not frames:
             return None
-        bits = self._encode(self._sent).numpy().reshape(self.users, frames, -1, self.qam.bits)
+        words = self._sent.reshape(-1, self.information)  # in a graph, only the first axis may change its length
+        bits = self._encode(words).numpy().reshape(self.users, frames, -1, self.qam.bits)
         return (bits @ 2.0 ** np.arange(self.qam.bits)[::-1]).astype(np.uint8)
 
     def add(

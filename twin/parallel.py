@@ -6,7 +6,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import BrokenExecutor, Executor, Future
+from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from typing import TypeVar
@@ -64,19 +64,43 @@ def pool(workers: int) -> Iterator[Executor]:
         executor.shutdown(kill_workers=True)
 
 
+def _in_order(
+    executor: Executor, function: Callable[[Item], Out], items: Iterable[Item], ahead: int
+) -> Generator[Out, None, None]:
+    waiting: deque[Future[Out]] = deque()
+    for item in items:
+        waiting.append(executor.submit(function, item))
+        if len(waiting) >= ahead:
+            yield waiting.popleft().result()
+    while waiting:
+        yield waiting.popleft().result()
+
+
+@cache
+def _threads() -> int:
+    limit = os.environ.get("OMP_NUM_THREADS", "")  # our workers and Dask's set it to 1
+    return max(int(limit), 1) if limit.isdecimal() else worker_count(None)
+
+
+def threaded_map(function: Callable[[Item], Out], items: Iterable[Item]) -> Generator[Out, None, None]:
+    """`map` over this process's cores, for compiled work that lets go of the interpreter."""
+    if _threads() == 1:
+        yield from map(function, items)
+        return
+    executor = ThreadPoolExecutor(_threads())
+    try:
+        yield from _in_order(executor, function, items, 2 * _threads())
+    finally:
+        executor.shutdown(cancel_futures=True)
+
+
 def ordered_map(function: Callable[[Item], Out], items: Iterable[Item], workers: int) -> Generator[Out, None, None]:
     """`map` over `workers` processes, reading only a few items ahead so that memory stays bounded."""
     if workers == 1:
         yield from map(function, items)
         return
-    waiting: deque[Future[Out]] = deque()
     try:
         with pool(workers) as executor:
-            for item in items:
-                waiting.append(executor.submit(function, item))
-                if len(waiting) >= 8 * workers:
-                    yield waiting.popleft().result()
-            while waiting:
-                yield waiting.popleft().result()
+            yield from _in_order(executor, function, items, 8 * workers)
     except BrokenExecutor:
         raise TwinError("a worker process died, perhaps for lack of memory. Try fewer workers.") from None

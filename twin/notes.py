@@ -19,6 +19,20 @@ class Notes:
             self._by_topic[topic or text] = text
             logger.log(self._level, "%s", text)
 
+    def absorb(self, other: "Notes") -> None:
+        """Report what a worker has noted."""
+        for topic, text in other._by_topic.items():
+            self.add(text, topic)
+
+    def copy(self) -> "Notes":
+        """The same warnings, which later ones will not join."""
+        copy = Notes(repeat=True)
+        copy._by_topic = dict(self._by_topic)
+        return copy
+
+    def __contains__(self, topic: str) -> bool:
+        return topic in self._by_topic
+
     @property
     def texts(self) -> tuple[str, ...]:
         """All so far."""

@@ -34,6 +34,7 @@ def test_single_elements_and_whole_tiles_get_the_right_wavefront(tmp_path, case)
         placed
         | {f"scene__{key}": value for key, value in options.items()}
         | {"ris__element": "isotropic", "scene__rays": RAYS}
+        | {"scene__diffraction_model": "sionna" if kind == 8 else "utd"}
     )
     fine, whole = (traced(file, scene__tile=tile, **placed) for tile in (None, 100))
     g = fine.geometry
@@ -59,7 +60,7 @@ def test_a_hundred_elements_in_the_near_field_with_their_gain(tmp_path):
     assert nmse_db(c.ris_target, reference[:, 0]) < -55
 
 
-def test_a_partly_shadowed_surface_needs_tiles_and_gets_them(tmp_path):
+def test_a_partly_shadowed_surface_is_right_at_every_element_whatever_the_tiles(tmp_path):
     file = write_scene(tmp_path, {"itu_metal": [wall((2, -1.9), (2, 9))], "itu_concrete": GROUND})
     placed = {"bs__position": [-8, -2, 3], "bs__antennas": 1, "ris__look_at": [0, -2, 2.5], "ris__element": "isotropic"}
     placed |= {"ris__rows": 1, "ris__columns": 32, "scene__refraction": False}
@@ -68,9 +69,8 @@ def test_a_partly_shadowed_surface_needs_tiles_and_gets_them(tmp_path):
     reference = per_element(
         sionna(file), g.bs_elements, g.ris_elements, batch=32, max_depth=2, samples_per_src=RAYS, refraction=False
     )
-    default, by_element, one_tile = (nmse_db(result.channels[0].bs_ris, reference) for result in results)
     assert 8 < np.count_nonzero(reference) < 24
-    assert max(default, by_element) < -55 < -10 < one_tile
+    assert max(nmse_db(result.channels[0].bs_ris, reference) for result in results) < -55
 
 
 def test_scattered_paths_spread_from_their_scattering_points(tmp_path):

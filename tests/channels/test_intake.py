@@ -64,17 +64,21 @@ def test_unknown_materials_are_listed_with_the_choices_and_can_be_mapped(tmp_pat
 
 
 @pytest.mark.parametrize(
-    ("name", "hertz", "edge", "values"),
-    [("wet_ground", 28e9, 10, (30 * 10**-0.4, 0.15 * 10**1.3)), ("concrete", 0.7e9, 1, (5.24, 0.0462))],
+    ("name", "hertz", "said", "values"),
+    [
+        ("wet_ground", 28e9, "its values at 10 GHz", (30 * 10**-0.4, 0.15 * 10**1.3)),
+        ("concrete", 0.7e9, "its power law is extended", (5.24, 0.0462 * 0.7**0.7822)),
+        ("brick", 60e9, "its power law is extended", (3.91, 0.0238 * 60**0.16)),
+    ],
 )
-def test_a_material_outside_its_range_takes_the_nearest_values(tmp_path, name, hertz, edge, values):
+def test_a_material_outside_its_range_follows_its_law_unless_it_is_a_ground(tmp_path, name, hertz, said, values):
     write_obj(tmp_path / "a.obj", GROUND)
     unused = '<bsdf type="diffuse" id="mat-itu_floorboard"/><bsdf type="diffuse" id="Lava"/>'
     source = open_source(scenario(write_xml(tmp_path, unused + shape_xml("a.obj", f"itu_{name}")), frequency_hz=hertz))
     (material,) = source.world.materials.values()
     assert (material.permittivity, material.conductivity) == pytest.approx(values)
     assert len(source.draw(0).site.paths[0].gain) == 2
-    assert f"its values at {edge} GHz" in source.notes.texts[1]
+    assert said in source.notes.texts[1]
     assert "no shape uses 'mat-itu_floorboard', 'Lava'" in source.notes.texts[0]
 
 

@@ -7,6 +7,7 @@ from scipy.spatial.transform import Rotation
 from experiments.sionna_reference import nmse_db
 from tests.channels.scenes import GROUND, WAVELENGTH, flat, scenario, traced, wall, write_scene
 from twin.channels import open_source
+from twin.channels.tracing import tracer
 from twin.model import LINKS
 
 
@@ -76,16 +77,17 @@ def test_the_scenes_own_echo_is_the_image_of_the_antennas(tmp_path):
 
 def test_a_candidate_that_sionna_leaves_blank_is_no_path(tmp_path, monkeypatch):
     """When it happens depends on rounding, so here every launch gets one."""
-    from twin.channels.tracing.rays import pick
+    from twin.channels.tracing.sionna_solver.rays import Stages, pick
 
-    source = open_source(scenario(write_scene(tmp_path, {"itu_metal": [wall((0, -9), (0, 9))]})))
-    launch, antennas = source.tracer.launch, source.scenario.geometry().bs_elements
+    file = write_scene(tmp_path, {"itu_metal": [wall((0, -9), (0, 9))]})
+    source = open_source(scenario(file, scene__diffraction_model="sionna"))
+    launch, antennas = Stages.launch, source.scenario.geometry().bs_elements
 
     def with_a_blank(*ends):
         found = launch(*ends)
         return pick(found, np.append(np.arange(found.buffer_size), found.buffer_size - 1))
 
-    monkeypatch.setattr(source.tracer, "launch", with_a_blank)
+    monkeypatch.setattr(Stages, "launch", with_a_blank)
     assert nmse_db(source.clutter(), -friis(antennas, antennas * [-1, 1, 1])) < -50
 
 
@@ -106,9 +108,7 @@ def test_links_are_reciprocal(tmp_path):
     assert {1, 4, 8} <= set(out.interactions.ravel())
     np.testing.assert_allclose(out.delay_s, home.delay_s, rtol=1e-6)
     np.testing.assert_allclose(out.departure_rad, home.arrival_rad, atol=1e-4)
-    # Sionna's diffraction coefficient is not reciprocal (docs/conventions.md), so only those paths' geometry is.
-    plain = (out.interactions != 8).all(axis=1)
-    np.testing.assert_allclose(out.gain[plain], home.gain[plain], rtol=1e-3)
+    np.testing.assert_allclose(out.gain, home.gain, rtol=1e-3)
 
 
 def test_turning_everything_about_z_or_moving_it_far_changes_nothing(tmp_path):
@@ -175,15 +175,14 @@ def test_a_delay_spread_that_is_not_small_against_a_symbol_is_reported(tmp_path)
     ]
 
 
-def test_draws_move_the_devices_repeat_with_the_seed_and_trace_fixed_links_once(tmp_path, monkeypatch):
+def test_draws_move_the_devices_repeat_with_the_seed_and_launch_only_from_new_places(tmp_path, monkeypatch):
     users = [{"region": {"min": [0, 0, 1], "max": [2, 3, 1]}}, {"positions": [[1, 1, 2], [0, 3, 2]]}]
     moving = scenario(write_scene(tmp_path, ROOM), users=users, scene__diffraction=True)
     source, launches = open_source(moving), []
-    first = source.draw(0)
-    launch = source.tracer.launch
-    monkeypatch.setattr(source.tracer, "launch", lambda start, ends: launches.append(ends) or launch(start, ends))
+    first, view = source.draw(0), tracer.launch
+    monkeypatch.setattr(tracer, "launch", lambda *given: launches.append(given[3]) or view(*given))
     third = source.draw(2)
-    np.testing.assert_array_equal(np.vstack(launches), np.vstack([third.site.users] * 2))
+    np.testing.assert_allclose(np.vstack(launches) + source.world.origin, third.site.users[:1])
     np.testing.assert_array_equal(flat(third), flat(open_source(moving).draw(2)))
     assert np.all((third.site.users[0] >= [0, 0, 1]) & (third.site.users[0] <= [2, 3, 1]))
     assert [(a == b).all() for a, b in zip(first.site.users, third.site.users, strict=True)] == [False, True]

@@ -1,12 +1,13 @@
 """A scenario to `Channels`, by ray tracing or from the statistical model."""
 
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Protocol, cast
 
 from twin.channels import llvm
 from twin.channels.intake import describe
 from twin.channels.statistical import StatisticalSource, free_space_gain_db
 from twin.errors import DependencyError, InputError
 from twin.model import Channels
+from twin.model.tracing import Tracing
 from twin.notes import Notes
 from twin.scenario import Scenario
 
@@ -26,14 +27,26 @@ class Source(Protocol):
     def draw(self, index: int) -> Channels: ...
 
 
-def open_tracer(scenario: Scenario, notes: Notes) -> "TracedSource":
-    """The ray tracer on the scenario's scene. The scene's files are checked before the tracer is."""
+def open_tracer(
+    scenario: Scenario, notes: Notes, tracing: Tracing | None = None, *, hold: bool = False
+) -> "TracedSource":
+    """The ray tracer on the scenario's scene. The scene's files are checked before the tracer is.
+
+    `tracing` is that of earlier channels to match. With `hold`, no material is extended past its ITU range.
+    """
     if scenario.scene is None:
         raise InputError(f'{scenario.source}: this needs a scene. Add [scene] with a file, or "empty" for free space.')
     description = describe(scenario, notes)
-    from twin.channels.tracing.source import TracedSource
+    from twin.channels.tracing import source, world
 
-    return TracedSource(scenario, description, notes)
+    return source.TracedSource(
+        scenario, world.read(description, scenario.frequency_hz, notes, hold=hold), notes, tracing
+    )
+
+
+def traced(source: Source) -> "TracedSource | None":
+    """The source, if it traces."""
+    return cast("TracedSource", source) if source.backend == "raytracing" else None
 
 
 def open_source(scenario: Scenario) -> Source:

@@ -49,12 +49,17 @@ def _check(scenario: Scenario, site: Site, notes: Notes) -> None:
                 )
 
 
-def place(scenario: Scenario, index: int, notes: Notes) -> Site:
+def site_of(scenario: Scenario, index: int) -> Site:
     """The positions in draw `index` of a scenario whose devices are placed. They depend on the seed alone."""
     users = [
         _position(user, index, generator(scenario.seed, "user position", index, number))
         for number, user in enumerate(scenario.each_user)
     ]
-    site = Site(np.array(users), _position(scenario.target, index, generator(scenario.seed, "target position", index)))
+    return Site(np.array(users), _position(scenario.target, index, generator(scenario.seed, "target position", index)))
+
+
+def place(scenario: Scenario, index: int, notes: Notes) -> Site:
+    """The same, checked."""
+    site = site_of(scenario, index)
     _check(scenario, site, notes)
     return site

@@ -105,6 +105,11 @@ def wrote(paths: Iterable[Path]) -> str:
     return f"Wrote {', '.join(map(str, paths))}"
 
 
+def tracing(result: Result) -> dict[str, Any]:
+    """The JSON field that only traced channels have."""
+    return {"tracing": result.tracing} if result.tracing else {}
+
+
 def conclude(result: Result, folder: Path | None, as_json: bool) -> None:
     """Print a validated result, and exit with the status that it calls for."""
     validation = result.validation
@@ -116,11 +121,12 @@ def conclude(result: Result, folder: Path | None, as_json: bool) -> None:
         draw["schemes"] = {design.scheme: {name: getattr(design, name) for name in fields} for design in designs}
     lines = [
         f"Verdict: {validation.verdict}. {tables.answer(validation)}",
+        *filter(None, [tables.settling(result)]),
         f"Channels: {result.backend}. Air: {validation.air}.",
     ]
     if folder:
         lines.append(wrote([folder / "result.h5", folder / "report.html"]))
-    show(document, [*tables.of_validation(result), *lines], as_json)
+    show(document | tracing(result), [*tables.of_validation(result), *lines], as_json)
     if validation.verdict == "inconsistent":
         raise typer.Exit(DISAGREEMENT)
     if not all(draw.radar.floor_met for draw in validation.draws):

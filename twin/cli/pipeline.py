@@ -65,6 +65,7 @@ def channels(
     paths: Annotated[
         bool, typer.Option("--paths", help="Also store each traced path's gain, delay and angles.")
     ] = False,
+    workers: Workers = None,
     seed: Seed = None,
     set_: Set = None,
     json: Json = False,
@@ -72,9 +73,14 @@ def channels(
     """Write a scenario's channels."""
     with common.working():
         loaded = load_scenario(scenario, common.overrides(set_, {"seed": seed, "channel.draws": draws}))
-        header = stream_channels(loaded, output, paths=paths)
+        header = stream_channels(loaded, output, paths=paths, workers=workers)
     document = {"file": output, "draws": loaded.channel.draws, "backend": header.backend, "notes": header.notes}
-    common.show(document, [f"Draws: {loaded.channel.draws}. Channels: {header.backend}.", common.wrote([output])], json)
+    lines = (
+        f"Draws: {loaded.channel.draws}. Channels: {header.backend}.",
+        tables.settling(header),
+        common.wrote([output]),
+    )
+    common.show(document | common.tracing(header), filter(None, lines), json)
 
 
 def design(

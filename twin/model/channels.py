@@ -11,6 +11,11 @@ LINKS = {"bs_user": "KM", "ris_user": "KN", "bs_ris": "NM", "bs_target": "M", "r
 """Each link's axes: K users, M antennas, N surface elements."""
 
 
+def link_name(link: str, user: int) -> str:
+    """A link's kind, and its user unless that is −1."""
+    return link if user < 0 else f"{link} {user}"
+
+
 @dataclass(frozen=True, eq=False)
 class LinkPaths:
     """The traced paths of one link, between the centres of its two ends.
@@ -31,7 +36,7 @@ class LinkPaths:
     @property
     def name(self) -> str:
         """The link as messages and tables name it."""
-        return self.link if self.user < 0 else f"{self.link} {self.user}"
+        return link_name(self.link, self.user)
 
     @property
     def line_of_sight(self) -> bool:

@@ -61,7 +61,7 @@ def _scene(result: Result, index: int, view: SceneView | None) -> Section:
             )
     if geometry and site and site.paths:
         items.append(tables.links(summarise(geometry, site)))
-    return "Scene", [*items, tables.materials(view) if view else None]
+    return "Scene", [*items, tables.tracing(result), tables.materials(view) if view else None]
 
 
 def _sections(result: Result, shape: tuple[int, int], view: SceneView | None) -> list[Section]:
@@ -115,7 +115,8 @@ def page(result: Result, shape: tuple[int, int], view: SceneView | None) -> str:
     if draw.loss:
         held = "holds" if draw.loss.floor_holds else "does not hold"
         headline.append((number(draw.loss.rate_loss), f"bit/s/Hz lost when impaired; the floor {held}"))
-    notes = [*result.notes, *validation.notes]
+    in_header = result.tracing and result.tracing.warning
+    notes = [note for note in (*result.notes, *validation.notes) if note != in_header]
     if not result.designs[index].feasible and result.designs[index].stop_reason:
         notes.append(f"Draw {index} is infeasible: {result.designs[index].stop_reason}.")
     environment = Environment(
@@ -127,6 +128,7 @@ def page(result: Result, shape: tuple[int, int], view: SceneView | None) -> str:
             result=result,
             validation=validation,
             answer=tables.answer(validation),
+            settling=tables.settling(result),
             channels=channels,
             index=index,
             headline=headline,

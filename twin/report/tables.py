@@ -61,6 +61,38 @@ def answer(validation: Validation) -> str:
     }[validation.verdict]
 
 
+def settling(result: Result) -> str | None:
+    """Whether traced links settled, to stand next to the verdict. That says nothing of how true the channels are."""
+    tracing = result.tracing
+    if result.backend != "raytracing":
+        return None
+    if not tracing:
+        return "Warning: twin 0.1 traced these channels, with Sionna's diffraction and no check. Trace them again."
+    if tracing.settled is None:
+        return f"Links: traced to depth {tracing.depth}, and not checked. `twin run` checks that they settle."
+    if tracing.warning:
+        return f"Warning: {tracing.warning}"
+    draws = f" in the {tracing.checked_draws} draws checked" if tracing.checked_draws > 1 else ""
+    return f"Links: settled. More effort changes each by less than {tracing.tolerance_db:g} dB{draws}."
+
+
+def tracing(result: Result) -> Table | None:
+    """Each checked link's effort and change."""
+    if not (result.tracing and result.tracing.links):
+        return None
+    rows = [
+        (c.name, str(c.depth), str(c.check_depth), number(c.change_db, 1), "empty" if c.empty else _yes(c.settled))
+        for c in result.tracing.links
+    ]
+    note = f"The change is the NMSE between the two depths; it must be under {result.tracing.tolerance_db:g} dB."
+    if any(link.empty for link in result.tracing.links):
+        note += "".join(f" {c.name} is empty: {c.empty}." for c in result.tracing.links[:LISTED_DRAWS] if c.empty)
+    elif result.tracing.settled is False:
+        deeper = any(link.check_depth > link.depth for link in result.tracing.links if not link.settled)
+        note += ' Set scene.max_depth = "auto", or raise it.' if deeper else " The budget for settling ran out."
+    return Table("Settling", ("Link", "Depth", "Checked against", "Change (dB)", "Settled"), rows, note)
+
+
 def comparison(validation: Validation) -> Table:
     """The analysis beside the measurement."""
     index = shown_draw(validation)
@@ -125,7 +157,7 @@ def draws(validation: Validation) -> Table | None:
 
 def schemes(result: Result) -> Table:
     """The design beside its baselines."""
-    rows = []
+    rows, ranges = [], result.tracing.sum_rate_range if result.tracing else {}
     for designs in (result.designs, *result.baselines.values()):
         rates = [design.sum_rate for design in designs if design.feasible]
         reach = float(np.median([design.reachable_snr_db for design in designs]))
@@ -135,10 +167,17 @@ def schemes(result: Result) -> Table:
                 number(float(np.mean(rates))) if rates else NONE,
                 f"{len(rates)} of {len(designs)}",
                 number(reach),
+                *([span(ranges.get(designs[0].scheme, (math.nan, math.nan)))] if ranges else []),
             )
         )
     note = "The rate is the mean over feasible draws. The reachable SNR has all power on the target."
-    return Table("Schemes", ("Scheme", "Sum rate (bit/s/Hz)", "Feasible", "Reachable SNR (dB)"), rows, note)
+    header: tuple[str, ...] = "Scheme", "Sum rate (bit/s/Hz)", "Feasible", "Reachable SNR (dB)"
+    if ranges:
+        header, note = (
+            (*header, "Range of the rate"),
+            f"{note} The range spans designs for these channels and for their check.",
+        )
+    return Table("Schemes", header, rows, note)
 
 
 def detection(draw: DrawResult, target: str) -> Table | None:
@@ -216,7 +255,7 @@ def of_validation(result: Result) -> list[Table]:
     validation = result.validation
     assert validation
     draw = validation.draws[shown_draw(validation)]
-    tables = comparison(validation), loss(draw, validation.causes), draws(validation), schemes(result)
+    tables = comparison(validation), loss(draw, validation.causes), draws(validation), schemes(result), tracing(result)
     return [table for table in (*tables, detection(draw, validation.target), bits(draw), coded(draw)) if table]
 
 

@@ -73,6 +73,11 @@ class Scenario(Settings):
         """Whether the devices have positions, and not just distances."""
         return self.bs.position is not None
 
+    @property
+    def moves(self) -> bool:
+        """Whether a user or the target stands in another place from draw to draw."""
+        return self.placed and not all(device.position for device in (*self.users, self.target))
+
     def system(self) -> System:
         """Powers, noise levels and the floor."""
         rcs_m2 = self.target.rcs_m2 or (1.0 if self.placed else None)

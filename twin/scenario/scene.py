@@ -2,10 +2,10 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, TypeAdapter, ValidationError, model_validator
 
 from twin import limits
-from twin.scenario.values import Count, KeyProblem, Metres, Number, Settings
+from twin.scenario.values import Count, Decibels, KeyProblem, Metres, Number, Settings
 
 
 class MaterialSettings(Settings):
@@ -30,6 +30,13 @@ class MaterialSettings(Settings):
 Material = Annotated[MaterialSettings, BeforeValidator(lambda it: {"itu": it} if isinstance(it, str) else it)]
 
 
+def _depth(value: object) -> object:
+    try:
+        return value if value == "auto" else TypeAdapter(Annotated[Count, Field(ge=0, le=16)]).validate_python(value)
+    except ValidationError:
+        raise ValueError(f'is {value!r:.60}. Give a whole number from 0 to 16, or "auto".') from None
+
+
 class SceneSettings(Settings):
     """`file` is "empty", "sionna:NAME", or the path of a Mitsuba XML, PLY or OBJ file.
 
@@ -41,9 +48,11 @@ class SceneSettings(Settings):
     scale: Number = Field(1.0, ge=1e-6, le=1e6)
     material: Material | None = None
     materials: dict[str, Material] = Field(default_factory=dict)
-    max_depth: Count = Field(3, ge=0, le=16)
+    max_depth: Annotated[int | Literal["auto"], BeforeValidator(_depth)] = "auto"
+    tolerance_db: Decibels = Field(-20.0, ge=-40, lt=0)
     refraction: bool = True
     diffraction: bool = True
+    diffraction_model: Literal["utd", "sionna"] = "utd"
     edge_diffraction: bool = False
     scattering: bool = False
     rays: Count = Field(1_000_000, ge=100)
@@ -52,6 +61,6 @@ class SceneSettings(Settings):
 
     @model_validator(mode="after")
     def _fits_in_memory(self) -> Self:
-        if self.rays * max(self.max_depth, 1) > limits.RAY_SEGMENTS:
+        if self.rays * (3 if self.max_depth == "auto" else max(self.max_depth, 1)) > limits.RAY_SEGMENTS:
             raise KeyProblem("rays", f"times max_depth is past the limit of {limits.RAY_SEGMENTS}. Use fewer.")
         return self

@@ -10,14 +10,20 @@ from typing import Any
 import tomli_w
 
 from twin import limits
-from twin.channels import Source, open_source
+from twin.channels import Source, open_source, traced
+from twin.channels.placement import place
 from twin.errors import InputError
+from twin.files import check_writable
 from twin.model import Channels
+from twin.parallel import ordered_map, worker_count
 from twin.progress import track
 from twin.scenario import Scenario, load_scenario
 from twin.stages.stored import is_stored, load_draw, tuned
 from twin.store import Provenance, Result, writing
 from twin.store.reader import BATCH_BYTES
+
+WORTH_WORKERS = 50
+"""By default, fewer traced draws stay in this process: a worker takes seconds to start, and launches anew."""
 
 
 def provenance_of(scenario: Scenario, scene_digest: str = "") -> Provenance:
@@ -27,8 +33,10 @@ def provenance_of(scenario: Scenario, scene_digest: str = "") -> Provenance:
 
 def header(scenario: Scenario, source: Source) -> Result:
     """A result with no draws yet, and the notes raised so far."""
-    origin = provenance_of(scenario, source.digest)
-    return Result(scenario.system(), (), source.backend, scenario.geometry(), origin, source.notes.texts)
+    origin, tracing = provenance_of(scenario, source.digest), tracer.tracing if (tracer := traced(source)) else None
+    return Result(
+        scenario.system(), (), source.backend, scenario.geometry(), origin, source.notes.texts, tracing=tracing
+    )
 
 
 def without_paths(channels: Channels) -> Channels:
@@ -36,10 +44,26 @@ def without_paths(channels: Channels) -> Channels:
     return replace(channels, site=replace(channels.site, paths=())) if channels.site else channels
 
 
-def _draws(source: Source, count: int, paths: bool) -> Generator[Channels, None, None]:
-    with track("Channels", count) as advance:
-        for index in range(count):
-            channels = source.draw(index)
+def _made(source: Source, count: int, workers: int | None) -> Generator[Channels, None, None]:
+    """Only draws that must be traced are worth a worker."""
+    workers, tracer = (
+        min(worker_count(1 if workers is None and count < WORTH_WORKERS else workers), count),
+        traced(source),
+    )
+    if workers == 1 or not (tracer and tracer.scenario.moves):
+        yield from map(source.draw, range(count))
+        return
+    with closing(ordered_map(tracer.portable().draw, range(count), workers)) as draws:
+        for channels, notes in draws:
+            source.notes.absorb(notes)
+            yield channels
+
+
+def _draws(source: Source, count: int, paths: bool, workers: int | None) -> Generator[Channels, None, None]:
+    if tracer := traced(source):
+        tracer.prepare()
+    with track("Channels", count) as advance, closing(_made(source, count, workers)) as draws:
+        for channels in draws:
             advance(1)
             yield channels if paths else without_paths(channels)
 
@@ -53,25 +77,47 @@ def _with_draws(scenario: str | Path | Scenario, draws: int | None) -> Scenario:
     return load_scenario(scenario, None if draws is None else {"channel.draws": draws})
 
 
-def make_channels(scenario: str | Path | Scenario, draws: int | None = None) -> Result:
-    """Trace or draw a scenario's channels. Traced ones carry their paths, in `channels[d].site.paths`."""
-    scenario = _with_draws(scenario, draws)
-    if scenario.channel.draws * _draw_bytes(scenario) > limits.LOADED_BYTES:
+def _opened(scenario: Scenario) -> Source:
+    """The source, once a trace's first draw is known to be placed sensibly: settling may take a while."""
+    source = open_source(scenario)
+    if traced(source):
+        place(scenario, 0, source.notes)
+    return source
+
+
+def _check_room(scenario: Scenario, draw_bytes: int) -> None:
+    if scenario.channel.draws * draw_bytes > limits.LOADED_BYTES:
         raise InputError(
             f"{scenario.source}: channel.draws is past the limit of {limits.LOADED_BYTES // 2**30} GiB in memory. "
             "Use fewer, or stream them with `twin channels`."
         )
-    source = open_source(scenario)
-    channels = tuple(_draws(source, scenario.channel.draws, paths=True))
-    return replace(header(scenario, source), channels=channels)
 
 
-def stream_channels(scenario: Scenario, path: Path, *, paths: bool) -> Result:
+def in_memory(scenario: Scenario, workers: int | None, *, check: bool) -> tuple[Result, tuple[Channels, ...]]:
+    """Every draw. With `check`, traced links are checked, and the first draws come again as the check has them."""
+    _check_room(scenario, _draw_bytes(scenario))
+    source, channels = _opened(scenario), list[Channels]()
+    checked = tracer.check() if check and (tracer := traced(source)) else ()
+    with closing(_draws(source, scenario.channel.draws, True, workers)) as draws:
+        for draw in draws:
+            if not channels and draw.site:
+                _check_room(scenario, _draw_bytes(scenario) + sum(link.points.nbytes for link in draw.site.paths))
+            channels.append(draw)
+    return replace(header(scenario, source), channels=tuple(channels)), checked[: len(channels)]
+
+
+def make_channels(scenario: str | Path | Scenario, draws: int | None = None, *, workers: int | None = 1) -> Result:
+    """Trace or draw a scenario's channels. Traced ones carry their paths, in `channels[d].site.paths`."""
+    return in_memory(_with_draws(scenario, draws), workers, check=False)[0]
+
+
+def stream_channels(scenario: Scenario, path: Path, *, paths: bool, workers: int | None) -> Result:
     """Write the draws in bounded memory. Returns the file's header."""
-    source = open_source(scenario)
+    check_writable(path.parent)
+    source = _opened(scenario)
     size = 1 if paths else max(BATCH_BYTES // _draw_bytes(scenario), 1)
     with writing(path, header(scenario, source), scenario.channel.draws) as writer:
-        with closing(_draws(source, scenario.channel.draws, paths)) as draws:
+        with closing(_draws(source, scenario.channel.draws, paths, workers)) as draws:
             while batch := tuple(islice(draws, size)):
                 writer.append(replace(writer.header, channels=batch))
         writer.header = header(scenario, source)
@@ -79,10 +125,15 @@ def stream_channels(scenario: Scenario, path: Path, *, paths: bool) -> Result:
 
 
 def export_channels(
-    scenario: str | Path | Scenario, path: str | Path, draws: int | None = None, *, paths: bool = False
+    scenario: str | Path | Scenario,
+    path: str | Path,
+    draws: int | None = None,
+    *,
+    paths: bool = False,
+    workers: int | None = 1,
 ) -> None:
     """Write any number of draws to HDF5 in bounded memory, with each traced path too if `paths` is set."""
-    stream_channels(_with_draws(scenario, draws), Path(path), paths=paths)
+    stream_channels(_with_draws(scenario, draws), Path(path), paths=paths, workers=workers)
 
 
 def one_draw(source: str, overrides: Mapping[str, Any], draw: int = 0) -> tuple[Result, int]:

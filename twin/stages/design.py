@@ -6,12 +6,13 @@ from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from itertools import repeat
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 from twin.errors import InputError
 from twin.model import Channels, Design, System
 from twin.model.seeds import generator
-from twin.notes import logger
+from twin.notes import Notes, logger
 from twin.optimize import check_settings, solve
 from twin.parallel import ordered_map, worker_count
 from twin.progress import track
@@ -129,6 +130,30 @@ def design(
     starts = _starts(iter(designed(start).designs), len(start.designs), draws) if start else repeat(None)
     (result,) = _design_batches([result], draws, tuning, starts, baselines, workers)
     return result
+
+
+def with_rate_range(result: Result, checked: Sequence[Channels]) -> Result:
+    """The result with each scheme's range of rates, from designing its first draws again on the check's channels.
+
+    The range runs from the mean over all draws to that mean moved as far as the checked draws' mean moves.
+    """
+    if not (result.tracing and checked):
+        return result
+    schemes = {designs[0].scheme: designs for designs in (result.designs, *result.baselines.values())}
+    tuning = tuned(result, result.channels[0].users, "design", {})[1]
+    again = [
+        DesignTask(channels, result.system, tuning.design, list(schemes), tuning.seed, draw).run()
+        for draw, channels in enumerate(checked)
+    ]
+    ranges, notes = {}, Notes()
+    for (scheme, designs), others in zip(schemes.items(), zip(*again, strict=True), strict=True):
+        pairs = list(zip(designs, others, strict=False))
+        mean = fmean([design.sum_rate for design in designs if design.feasible] or [d.sum_rate for d in designs])
+        moved = max(mean + fmean(other.sum_rate - design.sum_rate for design, other in pairs), 0.0)
+        ranges[scheme] = min(mean, moved), max(mean, moved)
+        if any(design.feasible != other.feasible for design, other in pairs):
+            notes.add(f"Whether {scheme} can meet the radar floor differs between these channels and their check.")
+    return replace(result, tracing=replace(result.tracing, sum_rate_range=ranges), notes=result.notes + notes.texts)
 
 
 def design_file(

@@ -9,8 +9,8 @@ from twin.files import check_writable, write_text
 from twin.notes import logger
 from twin.optimize import check_settings
 from twin.scenario import Scenario, load_scenario
-from twin.stages.channels import make_channels
-from twin.stages.design import design
+from twin.stages.channels import in_memory
+from twin.stages.design import design, with_rate_range
 from twin.stages.stored import retrace, surface_shape
 from twin.stages.validate import validate
 from twin.store import Result, writing
@@ -37,12 +37,13 @@ def write_outputs(result: Result, folder: Path, extras: h5py.File | None = None)
 
 
 def run(scenario: str | Path | Scenario, output: str | Path | None = None, *, workers: int | None = 1) -> Result:
-    """Make channels, design them beside the baselines, and validate. `output` is a folder for the files."""
+    """Make and check channels, design them beside the baselines, and validate. `output` is a folder for the files."""
     scenario = load_scenario(scenario)
     check_settings(scenario.design, len(scenario.each_user))
     if output is not None:
         check_writable(Path(output))
-    result = validate(design(make_channels(scenario), baselines=True, workers=workers), workers=workers)
+    channels, checked = in_memory(scenario, workers, check=True)
+    result = validate(with_rate_range(design(channels, baselines=True, workers=workers), checked), workers=workers)
     if output is not None:
         write_outputs(result, Path(output))
     return result

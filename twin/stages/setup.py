@@ -59,7 +59,10 @@ class Finding:
 
 def _tracer() -> Finding:
     point = {"position": [5, 1, 1]}
-    document: Document = {"scene": {"file": "sionna:floor_wall", "rays": 1000}, "channel": {"backend": "raytracing"}}
+    document: Document = {
+        "scene": {"file": "sionna:floor_wall", "rays": 1000, "max_depth": 2},
+        "channel": {"backend": "raytracing"},
+    }
     document |= {
         "bs": {"position": [2, 0, 1], "look_at": [3, 0, 1]},
         "target": point,

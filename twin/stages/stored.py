@@ -11,7 +11,7 @@ from twin.channels import open_tracer
 from twin.errors import InputError, suggest
 from twin.model import metrics
 from twin.notes import Notes
-from twin.scenario import Scenario, from_document
+from twin.scenario import Scenario, from_document, load_scenario
 from twin.scenario.devices import Surface
 from twin.scenario.documents import Document, parse_toml
 from twin.scenario.tuning import Tuning
@@ -41,11 +41,18 @@ def surface_shape(result: Result) -> tuple[int, int]:
 
 
 def retrace(result: Result, purpose: str) -> "TracedSource":
-    """The tracer on the very scene that made the channels."""
+    """The tracer on the very scene that made the channels, and with the very settings.
+
+    Channels that record no tracing are from twin 0.1, which had Sionna's solver, a default depth of 3, and materials
+    that kept their values at the end of their range.
+    """
     scenario = stored_scenario(result)
     if result.backend != "raytracing" or scenario is None:
         raise InputError(f"{purpose} needs channels that twin traced in a scene, and these are {result.backend}.")
-    source = open_tracer(scenario, Notes(repeat=True))
+    if result.tracing is None:
+        depth = scenario.document.get("scene", {}).get("max_depth", 3)
+        scenario = load_scenario(scenario, {"scene.diffraction_model": "sionna", "scene.max_depth": depth})
+    source = open_tracer(scenario, Notes(repeat=True), result.tracing, hold=result.tracing is None)
     if source.digest != result.provenance.scene_digest:
         raise InputError(f"{purpose} needs the scene of {scenario.source}, which has changed. Trace it again.")
     return source
@@ -67,6 +74,8 @@ def tuned(result: Result, users: int, step: str, overrides: Mapping[str, Any]) -
     result = replace(
         result, provenance=replace(origin, steps={**origin.steps, step: record | {"versions": versions()}})
     )
+    if result.tracing and (step == "design" or system != result.system):  # the range was of other designs
+        result = replace(result, tracing=replace(result.tracing, sum_rate_range={}))
     if system != result.system:
         stored = {"": result.designs, **result.baselines}
         redone = {

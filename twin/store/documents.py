@@ -3,12 +3,12 @@
 import json
 import math
 from dataclasses import fields, is_dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from pydantic import TypeAdapter
 
-from twin.link.results import Validation
+Loaded = TypeVar("Loaded")
 
 
 def plain(value: Any, *, lossless: bool = False) -> Any:
@@ -31,6 +31,6 @@ def dumps(value: Any) -> str:
     return json.dumps(plain(value, lossless=True), allow_nan=False, default=str)
 
 
-def read_validation(text: str) -> Validation:
-    """The inverse of `dumps` for a validation."""
-    return TypeAdapter(Validation).validate_python(json.loads(text))
+def loads(kind: type[Loaded], text: str) -> Loaded:
+    """The inverse of `dumps` for a dataclass."""
+    return TypeAdapter(kind).validate_python(json.loads(text))

@@ -13,11 +13,13 @@ import numpy as np
 from twin import limits
 from twin.errors import InputError
 from twin.files import explain
+from twin.link.results import Validation
 from twin.model import LINKS, Channels, Design, Geometry, Site, System, metrics
+from twin.model.tracing import Tracing
 from twin.notes import Notes
 from twin.store import paths
 from twin.store.arrays import Layout, declared_bytes, lay_out
-from twin.store.documents import read_validation
+from twin.store.documents import loads
 from twin.store.result import FORMAT, FORMAT_VERSION, Provenance, Result
 
 BATCH_BYTES = 4 * 2**20
@@ -54,7 +56,8 @@ class Reader:
             stored = tuple(file["notes"].asstr()[()]) if "provenance" in file and "notes" in file else ()
             backend = str(_attribute(file["channels"], "backend", "external"))
             parts = self._geometry(), self._provenance(), stored + self._notes.texts
-            self.header = Result(self._system(), (), backend, *parts)
+            tracing = loads(Tracing, file["tracing/json"].asstr()[()]) if self._has_tracing() else None
+            self.header = Result(self._system(), (), backend, *parts, tracing=tracing)
 
     @contextmanager
     def _blaming(self) -> Iterator[None]:
@@ -65,6 +68,10 @@ class Reader:
         except (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError, AttributeError) as error:
             reason = " ".join(str(error).split())[:160]
             raise InputError(f"{self.path}: is damaged ({reason}). Copy or make it again.") from None
+
+    def _has_tracing(self) -> bool:
+        """A group of that name without our mark is the user's own."""
+        return "tracing/json" in self.file and "depth" in self.file["tracing"].attrs
 
     def _check_format(self) -> None:
         name, version = _attribute(self.file, "format", FORMAT), _attribute(self.file, "format_version", 1)
@@ -224,7 +231,7 @@ class Reader:
             )
         with self._blaming():
             stored = self.file.get("validation/json")
-            validation = None if stored is None else read_validation(stored.asstr()[()])
+            validation = None if stored is None else loads(Validation, stored.asstr()[()])
         return replace(self.read(0, self.draws), validation=validation)
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from twin.link.results import Validation
 from twin.model import Channels, Design, Geometry, System
+from twin.model.tracing import Tracing
 from twin.version import __version__
 
 FORMAT, FORMAT_VERSION = "twin", 1
@@ -42,7 +43,8 @@ class Provenance:
 class Result:
     """Draws of channels, and what later stages added: a design for each, baselines by scheme, a validation.
 
-    `backend` is what really made the channels. `notes` are the warnings raised on the way.
+    `backend` is what really made the channels. `notes` are the warnings raised on the way. `tracing` says how hard
+    traced channels were traced, and whether they settled.
     """
 
     system: System
@@ -54,3 +56,4 @@ class Result:
     designs: tuple[Design, ...] = ()
     baselines: Mapping[str, tuple[Design, ...]] = field(default_factory=dict)
     validation: Validation | None = None
+    tracing: Tracing | None = None

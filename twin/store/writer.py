@@ -125,6 +125,11 @@ class Writer:
                 file[f"geometry/{name}"] = value
             elif value is not None:
                 file.require_group("geometry").attrs[name] = value
+        if header.tracing:
+            file["tracing/json"] = dumps(header.tracing)
+            file["tracing"].attrs["depth"] = header.tracing.depth
+            if header.tracing.settled is not None:
+                file["tracing"].attrs["settled"] = header.tracing.settled
         if header.validation:
             self._put_validation(header.validation)
 

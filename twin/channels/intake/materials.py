@@ -1,6 +1,8 @@
 """From the names that exporters write to ITU materials or stated constants."""
 
+import math
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from xml.etree.ElementTree import Element
@@ -31,6 +33,30 @@ class Material:
     thickness_m: float = 0.1
     scattering: float = 0.0
     cross_polarisation: float = 0.0
+
+
+ItuTable = Mapping[str, Mapping[tuple[float, float], tuple[float, float, float, float]]]
+"""By material and range of GHz, the a, b, c and d of ε = a f^b and σ = c f^d."""
+
+
+def at_frequency(material: Material, table: ItuTable, frequency_hz: float, notes: Notes, *, hold: bool) -> Material:
+    """The material with its constants. Outside its ranges it follows the law of the nearest one.
+
+    A ground's law is a fit that soon runs wild, so it keeps its values at the range's end. With `hold`, all do.
+    """
+    if material.itu is None:
+        return material
+    asked, ranges = frequency_hz / 1e9, table[material.itu]
+    ends = {span: min(max(asked, span[0]), span[1]) for span in ranges}
+    span = min(ends, key=lambda span: abs(math.log(ends[span] / asked)))
+    used, (a, b, c, d) = ends[span] if hold or material.itu.endswith("_ground") else asked, ranges[span]
+    if ends[span] != asked:
+        done = "its power law is extended" if used == asked else f"it takes its values at {used:g} GHz"
+        notes.add(
+            f"ITU {material.itu} is defined for {span[0]:g} to {span[1]:g} GHz, not {asked:g} GHz: {done}. "
+            "Give your own under [scene.materials] if you have them."
+        )
+    return replace(material, permittivity=a * used**b, conductivity=c * used**d)
 
 
 def _stem(name: str) -> str:

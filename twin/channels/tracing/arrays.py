@@ -12,7 +12,7 @@ SCOUT_SPAN_M = 1.0
 
 @dataclass(frozen=True, eq=False)
 class Array:
-    """A grid of elements in reading order. A user or the target is a grid of one.
+    """A grid of elements in reading order. A user or the target is a grid of one, and `mobile`.
 
     An element with an `area_ratio` 4πA/λ² has that gain times cos θ in front and none behind. A `pattern`
     is the name of one of Sionna's. Rays start `standoff_m` in front of an array that touches a wall.
@@ -24,6 +24,7 @@ class Array:
     pattern: str = "iso"
     area_ratio: float | None = None
     standoff_m: float = 0.0
+    mobile: bool = False
 
     @property
     def centre(self) -> Float[np.ndarray, " 3"]:
@@ -74,8 +75,11 @@ class Array:
         counts = np.minimum(spans // SCOUT_SPAN_M + 1, np.minimum(self.shape, 4)).astype(int)
         return np.array([self.elements[block].mean(axis=0) for block in self._blocks(counts.tolist())])
 
-    def probes(self) -> Float[np.ndarray, "points 3"]:
-        """The centre, the corners and a coarse grid between: a path that misses them all is dropped."""
+    def outposts(self) -> list[int]:
+        """The corner elements and a coarse grid between."""
         lines = [np.unique(np.linspace(0, size - 1, min(2 + size // 12, 6)).round()) for size in self.shape]
-        picked = [int(row * self.shape[1] + column) for row, column in product(*lines)]
-        return np.unique(np.vstack([self.centre, self.elements[picked]]), axis=0)
+        return [int(row * self.shape[1] + column) for row, column in product(*lines)]
+
+    def probes(self) -> Float[np.ndarray, "points 3"]:
+        """The centre and the outposts: a path that misses them all is dropped."""
+        return np.unique(np.vstack([self.centre, self.elements[self.outposts()]]), axis=0)

@@ -1,19 +1,25 @@
 """The five links of a scenario, traced draw by draw."""
 
 from dataclasses import replace
+from functools import lru_cache, partial
 
 import numpy as np
 from jaxtyping import Complex
 
-from twin.channels.intake import SceneDescription
-from twin.channels.placement import named, place
+from twin.channels.link import Link
+from twin.channels.placement import named, place, site_of
+from twin.channels.portable import Kept, Portable
+from twin.channels.scenery import Scenery
+from twin.channels.settling import Rung, first_effort, settle
 from twin.channels.tracing import checks, world
 from twin.channels.tracing.arrays import Array
-from twin.channels.tracing.links import Link, trace
-from twin.channels.tracing.rays import Tracer
+from twin.channels.tracing.detours import why_empty
 from twin.channels.tracing.render import render
+from twin.channels.tracing.tracer import Tracer
 from twin.channels.view import SceneView
 from twin.model import Channels, Site
+from twin.model.channels import link_name
+from twin.model.tracing import Effort, LinkCheck, Tracing
 from twin.notes import Notes
 from twin.progress import track
 from twin.scenario import Scenario
@@ -21,87 +27,198 @@ from twin.scenario import Scenario
 NARROWBAND = 0.1
 """A delay spread above this share of a symbol is reported."""
 
-Links = dict[str, dict[int, Link]]
-"""By array, then by user, with the target after the last user."""
+CHECKED_DRAWS = 3
+"""Where devices move, the links are settled on this many draws, and all others reuse the effort."""
+
+
+@lru_cache(maxsize=1024)
+def _point(*position: float) -> Array:
+    """One object for one place, so that its links share its launch."""
+    return Array(np.array([position]), mobile=True)
 
 
 class TracedSource:
-    """Channels from Sionna RT. Links whose two ends stay put are traced once."""
+    """Channels traced in a scene. Links whose two ends stay put are traced once.
+
+    Given the `tracing` of earlier channels, it traces just as hard as they were.
+    """
 
     backend = "raytracing"
 
-    def __init__(self, scenario: Scenario, description: SceneDescription, notes: Notes) -> None:
+    def __init__(
+        self,
+        scenario: Scenario,
+        scenery: Scenery,
+        notes: Notes,
+        tracing: Tracing | None = None,
+        kept: Kept | None = None,
+    ) -> None:
         settings, geometry = scenario.scene, scenario.geometry()
         assert settings and geometry and geometry.bs_axes is not None
-        self.scenario, self.notes, self.digest = scenario, notes, description.digest
-        self.world = world.load(description, scenario.frequency_hz, notes)
+        self.scenario, self.settings, self.scenery, self.notes = scenario, settings, scenery, notes
+        self.digest, self.world = scenery.digest, world.build(scenery, scenario.frequency_hz)
         if "up" not in settings.model_fields_set and checks.lies_on_its_side(self.world):
             notes.add(
-                f'{description.files[0].name} seems to lie on its side, as a Y-up export does. Set scene.up = "y" '
+                f'{scenery.name} seems to lie on its side, as a Y-up export does. Set scene.up = "y" '
                 'to stand it up, or "z" if it is right as it is.'
             )
         if settings.scattering and not any(material.scattering for material in self.world.materials.values()):
             notes.add("scene.scattering is on, but no material scatters. Give one `scattering` in [scene.materials].")
-        self.tracer = Tracer(self.world, settings, scenario.seed, notes)
+        self.tracer = Tracer(self.world, scenario, notes)
         pattern = "iso" if scenario.bs.element == "isotropic" else scenario.bs.element
         self.arrays = {"bs": Array(geometry.bs_elements, (1, scenario.bs.antennas), geometry.bs_axes, pattern)}
+        self.kinds = ["bs_user", "bs_target"]
         if scenario.ris and geometry.ris_axes is not None:
             ratio = 4 * np.pi * float(np.prod(scenario.ris_pitch_m)) / scenario.wavelength_m**2
             cosine = ratio if scenario.ris.element == "cosine" else None
             self.arrays["ris"] = Array(geometry.ris_elements, scenario.ris.shape, geometry.ris_axes, "iso", cosine)
+            self.kinds = ["bs_ris", *self.kinds, "ris_user", "ris_target"]
         for name, array in self.arrays.items():
             self.arrays[name] = array = replace(array, standoff_m=checks.standoff(self.world, array, name, notes))
             checks.check_position(self.world, array.lifted(array.centre), name, True, notes)
-        devices = *scenario.each_user, scenario.target
-        self._fixed = {number: np.array(device.position) for number, device in enumerate(devices) if device.position}
-        self._carrier = np.array([scenario.frequency_hz])
-        self._kept: dict[bytes, tuple[Link | None, Links]] = {}
+        self._carrier, self._tracing, self._kept = np.array([scenario.frequency_hz]), tracing, dict(kept or {})
 
-    def _to_points(self, points: dict[int, np.ndarray], frequencies: np.ndarray) -> Links:
-        ends, links = [Array(point[None]) for point in points.values()], {}
-        with track("Tracing", len(self.arrays)) as advance:
-            for name, array in self.arrays.items():
-                links[name] = dict(zip(points, trace(self.tracer, array, ends, frequencies), strict=True))
+    def _ends(self, kind: str, site: Site) -> tuple[Array, dict[int, Array]]:
+        """A kind of link's source, and its targets by user, or by −1."""
+        start, end = kind.split("_")
+        if end == "user":
+            return self.arrays[start], {user: _point(*point) for user, point in enumerate(site.users)}
+        return self.arrays[start], {-1: self.arrays["ris"] if end == "ris" else _point(*site.target)}
+
+    def _trace(
+        self, source: Array, targets: dict[int, Array], effort: Effort, frequencies: np.ndarray
+    ) -> dict[int, Link]:
+        return dict(zip(targets, self.tracer.trace(source, list(targets.values()), effort, frequencies), strict=True))
+
+    def _fixed(self, kind: str, site: Site, effort: Effort, frequencies: np.ndarray) -> dict[int, Link]:
+        """The links whose ends stay put. Besides the carrier's, those of one band are kept."""
+        if (key := (kind, effort, frequencies.tobytes())) not in self._kept:
+            (source, targets), devices = self._ends(kind, site), (*self.scenario.each_user, self.scenario.target)
+            still = {user: end for user, end in targets.items() if not end.mobile or devices[user].position}
+            self._kept = {k: kept for k, kept in self._kept.items() if k[2] in (key[2], self._carrier.tobytes())}
+            self._kept[key] = self._trace(source, still, effort, frequencies)
+        return self._kept[key]
+
+    def _links(self, kind: str, site: Site, effort: Effort, frequencies: np.ndarray, moved: bool) -> dict[int, Link]:
+        source, targets = self._ends(kind, site)
+        links = {} if moved and kind != "bs_ris" else self._fixed(kind, site, effort, frequencies)
+        others = {user: end for user, end in targets.items() if user not in links}
+        links = links | self._trace(source, others, effort, frequencies)
+        return {user: links[user] for user in targets}
+
+    def _rung(self, kind: str, sites: list[Site], effort: Effort) -> Rung:
+        draws = [self._links(kind, site, effort, self._carrier, False).values() for site in sites]
+        matrices = np.array([[link.matrix[0] for link in links] for links in draws])
+        return Rung(effort, matrices, max(link.work for links in draws for link in links))
+
+    def _judged(self, kind: str, sites: list[Site], reported: Rung, other: Rung) -> list[LinkCheck]:
+        judged, effort = [], reported.effort
+        for column, (user, change_db) in enumerate(
+            zip(self._ends(kind, sites[0])[1], reported.change_db(other), strict=True)
+        ):
+            reason = None
+            for draw in np.flatnonzero(reported.empty[:, column])[:1]:
+                source, targets = self._ends(kind, sites[draw])
+                deeper = other.effort.depth > effort.depth and not other.empty[draw, column]
+                reason = (
+                    "its paths need a greater scene.max_depth"
+                    if deeper
+                    else why_empty(self.tracer, source, targets[user])
+                )
+                self._explain(link_name(kind, user), effort, reason)
+            settled = bool(change_db <= self.settings.tolerance_db and not reason)
+            judged.append(
+                LinkCheck(kind, user, float(change_db), settled, effort.depth, effort.rays, other.effort.depth, reason)
+            )
+        return judged
+
+    def _explain(self, name: str, effort: Effort, reason: str) -> None:
+        self.notes.add(f"Link {name} is empty at depth {effort.depth}: {reason}.", f"{name} empty")
+
+    def check(self) -> tuple[Channels, ...]:
+        """Settle the links, or check a fixed depth, and return the first draws as the check has them."""
+        count = CHECKED_DRAWS if self.scenario.moves else 1
+        sites = [site_of(self.scenario, index) for index in range(count)]
+        links, others = list[LinkCheck](), {}
+        with track("Settling the links", len(self.kinds)) as advance:
+            for kind in self.kinds:
+                reported, others[kind] = settle(partial(self._rung, kind, sites), self.settings)
+                links += self._judged(kind, sites, reported, others[kind])
+                self._kept = {k: kept for k, kept in self._kept.items() if k[0] != kind or k[1] == reported.effort}
                 advance(1)
-        return links
+        self.tracer.forget()
+        self._tracing = replace(
+            self._unchecked,
+            settled=all(link.settled for link in links),
+            depth=max(link.depth for link in links),
+            checked_draws=count,
+            links=tuple(links),
+        )
+        if warning := self._tracing.warning:
+            self.notes.add(warning)
+        return tuple(
+            self._joined({kind: rung.matrices[draw] for kind, rung in others.items()}) for draw in range(count)
+        )
 
-    def _links(self, site: Site, frequencies: np.ndarray, moved: bool) -> tuple[Link | None, dict[str, list[Link]]]:
-        for name, point in named(site).items():
-            checks.check_position(self.world, point, name, False, self.notes)
-        if (key := frequencies.tobytes()) not in self._kept:
-            surface = [self.arrays["ris"]] if "ris" in self.arrays else []
-            between = next(iter(trace(self.tracer, self.arrays["bs"], surface, frequencies)), None)
-            self._kept = {k: kept for k, kept in self._kept.items() if k == self._carrier.tobytes()}
-            self._kept[key] = between, self._to_points(self._fixed, frequencies)
-        between, kept = self._kept[key]
-        points = dict(enumerate(named(site).values()))
-        fresh = self._to_points({n: point for n, point in points.items() if moved or n not in self._fixed}, frequencies)
-        return between, {name: [(kept[name] | fresh[name])[number] for number in points] for name in self.arrays}
+    @property
+    def _unchecked(self) -> Tracing:
+        settings = self.settings
+        return Tracing(None, first_effort(settings).depth, settings.diffraction_model, settings.tolerance_db)
+
+    @property
+    def tracing(self) -> Tracing:
+        """How hard the links are traced. With `max_depth = "auto"`, the first use settles them."""
+        if not self._tracing and self.settings.max_depth == "auto":
+            self.check()
+        return self._tracing or self._unchecked
+
+    def _effort(self, kind: str) -> Effort:
+        efforts = (Effort(link.depth, link.rays) for link in self.tracing.links if link.link == kind)
+        return next(efforts, first_effort(self.settings))
+
+    def _joined(self, matrices: dict[str, np.ndarray], site: Site | None = None) -> Channels:
+        """Channels from each kind's matrices, which are users × targets × sources."""
+        users, antennas = len(matrices["bs_user"]), self.scenario.bs.antennas
+        none = {
+            "ris_user": np.empty((users, 1, 0)),
+            "bs_ris": np.empty((1, 0, antennas)),
+            "ris_target": np.empty((1, 1, 0)),
+        }
+        links = none | matrices
+        rows = links["bs_user"][:, 0], links["ris_user"][:, 0], links["bs_ris"][0]
+        return Channels(*rows, links["bs_target"][0, 0], links["ris_target"][0, 0], site)
 
     def _channels(self, site: Site, frequencies: np.ndarray, moved: bool) -> list[Channels]:
-        between, links = self._links(site, frequencies, moved)
-        users, antennas = len(site.users), self.scenario.bs.antennas
-        labelled = [(between.paths("bs_ris"), between)] if between else []
-        for name, found in links.items():
-            labelled += [(link.paths(f"{name}_user", user), link) for user, link in enumerate(found[:-1])]
-            labelled.append((found[-1].paths(f"{name}_target"), found[-1]))
-        for paths, link in labelled:
-            if not link.matrix.any():
-                self.notes.add(f"Link {paths.name} has no path, so it is zero.")
-            if paths.delay_spread_s * self.scenario.bandwidth_hz > NARROWBAND:
-                self.notes.add(
-                    f"Link {paths.name} has a delay spread of {paths.delay_spread_s * 1e9:.0f} ns, which is not small "
-                    f"against a symbol of {1e9 / self.scenario.bandwidth_hz:.0f} ns, and the model is flat. "
-                    "impairments.wideband shows what that costs.",
-                    f"{paths.name} spread",
-                )
-        site = replace(site, paths=tuple(paths for paths, _ in labelled))
-        rows = {name: np.concatenate([link.matrix for link in found], axis=1) for name, found in links.items()}
-        direct, reflected = rows["bs"], rows.get("ris", np.empty((len(frequencies), users + 1, 0)))
-        bs_ris = between.matrix if between else np.empty((len(frequencies), 0, antennas))
+        for name, point in named(site).items():
+            checks.check_position(self.world, point, name, False, self.notes)
+        depth, every, matrices = self.tracing.depth if self.world.meshes else 0, [], {}
+        with track("Tracing", len(self.kinds)) as advance:
+            for kind in self.kinds:
+                links = self._links(kind, site, self._effort(kind), frequencies, moved)
+                matrices[kind] = np.array([link.matrix for link in links.values()])
+                for user, link in links.items():
+                    every.append(paths := link.paths(kind, user, depth))
+                    if not link.matrix.any():
+                        self._note_empty(kind, user, site)
+                    if paths.delay_spread_s * self.scenario.bandwidth_hz > NARROWBAND:
+                        self.notes.add(
+                            f"Link {paths.name} has a delay spread of {paths.delay_spread_s * 1e9:.0f} ns, which is "
+                            f"not small against a symbol of {1e9 / self.scenario.bandwidth_hz:.0f} ns, and the model "
+                            "is flat. impairments.wideband shows what that costs.",
+                            f"{paths.name} spread",
+                        )
+                advance(1)
+        site = replace(site, paths=tuple(every))
         return [
-            Channels(d[:-1], r[:-1], g, d[-1], r[-1], site) for d, r, g in zip(direct, reflected, bs_ris, strict=True)
+            self._joined({kind: links[:, layer] for kind, links in matrices.items()}, site)
+            for layer in range(len(frequencies))
         ]
+
+    def _note_empty(self, kind: str, user: int, site: Site) -> None:
+        name, (source, targets) = link_name(kind, user), self._ends(kind, site)
+        self.notes.add(f"Link {name} has no path, so it is zero.")
+        if f"{name} empty" not in self.notes:
+            self._explain(name, self._effort(kind), why_empty(self.tracer, source, targets[user]))
 
     def draw(self, index: int) -> Channels:
         """The channels of one draw, with its paths."""
@@ -116,8 +233,25 @@ class TracedSource:
         return self._channels(site, self._carrier + offsets_hz, moved)
 
     def clutter(self) -> Complex[np.ndarray, "antennas antennas"]:
-        """What the scene itself returns from the base station's antennas to them."""
-        return trace(self.tracer, self.arrays["bs"], [self.arrays["bs"]], self._carrier, echo=True)[0].matrix[0]
+        """What the scene itself returns from the base station's antennas to them, traced as hard as the target."""
+        antennas = self.arrays["bs"]
+        return self.tracer.trace(antennas, [antennas], self._effort("bs_target"), self._carrier)[0].matrix[0]
+
+    def portable(self) -> Portable:
+        """This source as it stands, for a worker."""
+        return Portable(self.scenario, self.scenery, self._tracing, dict(self._kept))
+
+    def prepare(self) -> None:
+        """Do what all draws share: settle the links, and trace those that stay put."""
+        site = site_of(self.scenario, 0)
+        for kind in self.kinds:
+            self._fixed(kind, site, self._effort(kind), self._carrier)
+        self.tracer.forget()
+
+    def adopt(self, prepared: Portable, notes: Notes) -> None:
+        """Take over what a worker has prepared, and noted."""
+        self.notes.absorb(notes)
+        self._tracing, self._kept = prepared.tracing, dict(prepared.kept)
 
     def view(self, site: Site) -> SceneView:
         """The scene around a draw's devices."""

@@ -1,10 +1,11 @@
 """A scene description loaded into Sionna, with one mesh for each material."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 
+import drjit as dr
 import mitsuba as mi
 import numpy as np
 import sionna.rt as rt
@@ -13,11 +14,10 @@ from sionna.rt.radio_materials.itu import ITU_MATERIALS_PROPERTIES
 
 from twin import limits
 from twin.channels.intake import SceneDescription
-from twin.channels.intake.materials import Material
+from twin.channels.intake.materials import Material, at_frequency
+from twin.channels.scenery import Mesh, Scenery
 from twin.errors import InputError
 from twin.notes import Notes
-
-Mesh = tuple[Float[np.ndarray, "vertices 3"], Int[np.ndarray, "faces 3"]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +28,7 @@ class World:
     origin: Float[np.ndarray, " 3"]
     meshes: dict[str, Mesh]
     materials: dict[str, Material]  # with the constants at the scenario's frequency
+    shapes: tuple[mi.Mesh, ...]  # in the order of `meshes`
 
     @property
     def bounds(self) -> Float[np.ndarray, "2 3"] | None:
@@ -47,6 +48,18 @@ class World:
         origins, directions = np.broadcast_arrays(np.atleast_2d(origins), np.atleast_2d(directions))
         rays = mi.Ray3f(self.points(origins), mi.Vector3f(np.ascontiguousarray(directions.T, dtype=np.float32)))
         return np.broadcast_to(self.scene.mi_scene.ray_intersect_preliminary(rays).t.numpy(), len(origins))
+
+    def cast(self, rays: Float[np.ndarray, "6 rays"]) -> tuple[Float[np.ndarray, " rays"], Int[np.ndarray, " rays"]]:
+        """For origins and directions about `origin`: the distances, and the hit ones of `triangles`, or −1."""
+        rays = np.ascontiguousarray(rays)
+        hit = self.scene.mi_scene.ray_intersect_preliminary(mi.Ray3f(mi.Point3f(rays[:3]), mi.Vector3f(rays[3:])))
+        triangle, first = dr.full(mi.Int32, -1, rays.shape[1]), 0
+        for shape in self.shapes:
+            triangle[hit.shape == mi.ShapePtr(shape)] = mi.Int32(hit.prim_index) + dr.opaque(mi.Int32, first)
+            first += shape.face_count()
+        distance = hit.t
+        dr.eval(distance, triangle)
+        return np.array(distance), np.array(triangle)
 
 
 def _bounds(meshes: dict[str, Mesh]) -> np.ndarray | None:
@@ -108,22 +121,6 @@ def _meshes(description: SceneDescription, notes: Notes) -> dict[str, Mesh]:
     return meshes
 
 
-def _at_frequency(material: Material, frequency_hz: float, notes: Notes) -> Material:
-    """ε = a f^b and σ = c f^d, with f in GHz, at the nearest frequency for which the ITU defines them."""
-    if material.itu is None:
-        return material
-    asked = frequency_hz / 1e9
-    ranges = ITU_MATERIALS_PROPERTIES[material.itu]
-    span = min(ranges, key=lambda span: abs(np.log(np.clip(asked, *span) / asked)))
-    used, (a, b, c, d) = float(np.clip(asked, *span)), ranges[span]
-    if used != asked:
-        notes.add(
-            f"ITU {material.itu} is defined for {span[0]:g} to {span[1]:g} GHz, not {asked:g} GHz: it takes its "
-            f"values at {used:g} GHz. Give your own under [scene.materials] if you have them."
-        )
-    return replace(material, permittivity=a * used**b, conductivity=c * used**d)
-
-
 def _shape(number: int, mesh: Mesh, material: Material) -> mi.Mesh:
     properties = mi.Properties()
     properties.set_id(f"shape-{number}")
@@ -145,17 +142,25 @@ def _shape(number: int, mesh: Mesh, material: Material) -> mi.Mesh:
     return shape
 
 
-def load(description: SceneDescription, frequency_hz: float, notes: Notes) -> World:
-    """Build the scene. Its materials are fixed at this frequency, so Sionna's range checks never run."""
+def read(description: SceneDescription, frequency_hz: float, notes: Notes, *, hold: bool = False) -> Scenery:
+    """The scene's meshes, and its materials at this frequency. `hold` is for `at_frequency`."""
     meshes = _meshes(description, notes)
-    materials = {name: _at_frequency(description.materials[name], frequency_hz, notes) for name in meshes}
-    bounds = _bounds(meshes)
+    materials = {
+        name: at_frequency(description.materials[name], ITU_MATERIALS_PROPERTIES, frequency_hz, notes, hold=hold)
+        for name in meshes
+    }
+    return Scenery(meshes, materials, description.files[0].name if description.files else "", description.digest)
+
+
+def build(scenery: Scenery, frequency_hz: float) -> World:
+    """Sionna's scene. Its materials are constants, so Sionna's range checks never run."""
+    bounds = _bounds(scenery.meshes)
     far = bounds is not None and np.abs(bounds.mean(axis=0)).max() > max(np.ptp(bounds, axis=0).max(), 100.0)
     origin = np.round(bounds.mean(axis=0)) if bounds is not None and far else np.zeros(3)
     shapes = {
-        f"shape-{number}": _shape(number, (vertices - origin, faces), materials[name])
-        for number, (name, (vertices, faces)) in enumerate(meshes.items())
+        f"shape-{number}": _shape(number, (vertices - origin, faces), scenery.materials[name])
+        for number, (name, (vertices, faces)) in enumerate(scenery.meshes.items())
     }
     scene = rt.Scene(mi.load_dict({"type": "scene", **shapes}, optimize=False))
     scene.frequency = frequency_hz
-    return World(scene, origin, meshes, materials)
+    return World(scene, origin, scenery.meshes, scenery.materials, tuple(shapes.values()))

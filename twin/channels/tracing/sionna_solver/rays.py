@@ -19,10 +19,10 @@ from sionna.rt.path_solvers.sb_deterministic import SBDeterministicCandidateGene
 
 from twin.channels.tracing.arrays import Array
 from twin.channels.tracing.world import World
+from twin.model.tracing import Effort
 from twin.notes import Notes
 from twin.scenario.scene import SceneSettings
 
-REFLECTION, SCATTERING, REFRACTION, DIFFRACTION = 1, 2, 4, 8
 CANDIDATES = 1_000_000
 """The room for candidates from one launch."""
 
@@ -90,12 +90,12 @@ def _orientation(array: Array) -> mi.Point3f:
     return mi.Point3f(float(np.arctan2(-right[0], right[1])), float(-np.arcsin(normal[2])), 0)
 
 
-class Tracer:
-    """Launches rays in one world, and solves their candidates between any points."""
+class Stages:
+    """Launches rays in one world, and solves their candidates between any points. `work` counts rays' bounces."""
 
-    def __init__(self, world: World, settings: SceneSettings, seed: int, notes: Notes) -> None:
+    def __init__(self, world: World, settings: SceneSettings, effort: Effort, seed: int, notes: Notes) -> None:
         self.world, self.settings, self.seed, self.notes = world, settings, seed % 2**31, notes
-        self.depth = settings.max_depth if world.meshes else 0
+        self.depth, self.rays, self.work = effort.depth if world.meshes else 0, effort.rays, 0
         self.diffraction = settings.diffraction and self.depth > 0
         self.scatter_rays = max(settings.rays // 50, 100)
         self._generator, self._images, self._fields = (
@@ -110,11 +110,13 @@ class Tracer:
             return PathsBuffer(1, 1, False)
         sources, ends = self.world.points(source[None]), self.world.points(targets)
         dr.make_opaque(sources, ends)
+        rays = self.scatter_rays if diffuse else self.rays
+        self.work += rays * self.depth * (1 + len(targets))
         candidates = self._generator(
             mi_scene=self.world.scene.mi_scene,
             src_positions=sources,
             tgt_positions=ends,
-            samples_per_src=self.scatter_rays if diffuse else self.settings.rays,
+            samples_per_src=rays,
             max_num_paths_per_src=CANDIDATES,
             max_depth=self.depth,
             los=False,
@@ -144,7 +146,7 @@ class Tracer:
         pairs = pairs.copy()
         pairs[np.linalg.norm(pairs[:, 0, :2] - pairs[:, 1, :2], axis=1) < OFF_POLE_M / 2, 1, 0] += OFF_POLE_M
         which, pair = rows
-        paths = pick(candidates, which)
+        paths, self.work = pick(candidates, which), self.work + 10 * len(which)
         if not len(which):
             return self._read(paths, rows, pairs)
         sources, targets = self.world.points(pairs[pair, 0]), self.world.points(pairs[pair, 1])

@@ -8,8 +8,9 @@ edge (Keller's cone); or a spherical wave from a fixed scattering point.
 import numpy as np
 from jaxtyping import Complex, Float
 
+from twin.channels.propagation.path import DIFFRACTION, REFLECTION, SCATTERING
 from twin.channels.tracing.arrays import Array
-from twin.channels.tracing.rays import DIFFRACTION, REFLECTION, SCATTERING, Rays
+from twin.channels.tracing.sionna_solver.rays import Rays
 
 Points = Float[np.ndarray, "rays members 3"]
 

@@ -1,15 +1,15 @@
 """One link's matrix from one launch of rays: h = Σ_p a_p exp(−j2πf τ_p) for every pair of elements."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Complex, Float
 
+from twin.channels.link import Link
+from twin.channels.propagation.path import SCATTERING
 from twin.channels.tracing.arrays import Array
-from twin.channels.tracing.rays import SCATTERING, PathsBuffer, Rays, Tracer, pick
-from twin.channels.tracing.wavefronts import carry
-from twin.model import SPEED_OF_LIGHT, LinkPaths
+from twin.channels.tracing.sionna_solver.rays import PathsBuffer, Rays, Stages, pick
+from twin.channels.tracing.sionna_solver.wavefronts import carry
+from twin.model import SPEED_OF_LIGHT
 from twin.progress import track
 
 SOLVES = 600_000
@@ -20,31 +20,6 @@ ROWS = 100_000
 
 SEGMENTS = 12_000_000
 """Rays times depth times targets in one launch. It bounds memory too."""
-
-
-@dataclass(frozen=True, eq=False)
-class Link:
-    """The matrix at each frequency, and the paths between the centres of the ends."""
-
-    matrix: Complex[np.ndarray, "frequencies targets sources"]
-    rays: Rays
-    gain: Complex[np.ndarray, " rays"]
-    length_m: Float[np.ndarray, " rays"]
-
-    def paths(self, name: str, user: int = -1) -> LinkPaths:
-        """The centre paths that carry any power, the earliest first."""
-        order = np.argsort(self.length_m, kind="stable")
-        order = order[self.gain[order] != 0]
-        rays = self.rays[order]
-        last = rays.points[np.arange(len(rays)), np.count_nonzero(rays.kinds, axis=1)]
-        away = _angles(rays.points[:, 1] - rays.points[:, 0]), _angles(last - rays.points[:, -1])
-        delays = self.length_m[order] / SPEED_OF_LIGHT
-        return LinkPaths(name, user, self.gain[order], delays, *away, rays.kinds, rays.points)
-
-
-def _angles(vectors: np.ndarray) -> np.ndarray:
-    x, y, z = vectors.T
-    return np.stack([np.arctan2(np.hypot(x, y), z), np.arctan2(y, x)], axis=1)
 
 
 def _pairs(source: Array, starts: np.ndarray, target: Array, ends: np.ndarray) -> np.ndarray:
@@ -60,8 +35,8 @@ def _join(parts: list[Rays]) -> Rays:
 class _Finder:
     """The candidates of one link, which may come from several launches."""
 
-    def __init__(self, tracer: Tracer, source: Array, target: Array, echo: bool) -> None:
-        self.tracer, self.source, self.target, self.echo = tracer, source, target, echo
+    def __init__(self, stages: Stages, source: Array, target: Array, echo: bool) -> None:
+        self.stages, self.source, self.target, self.echo = stages, source, target, echo
         self.offers: list[tuple[PathsBuffer, np.ndarray]] = []
 
     def __len__(self) -> int:
@@ -83,7 +58,7 @@ class _Finder:
 
     def _solve(self, candidates: PathsBuffer, chosen: np.ndarray, pairs: np.ndarray, fields: bool) -> Rays:
         rows = np.tile(chosen, len(pairs)), np.repeat(np.arange(len(pairs)), len(chosen))
-        return self.tracer.solve(candidates, rows, pairs, (self.source, self.target) if fields else None)
+        return self.stages.solve(candidates, rows, pairs, (self.source, self.target) if fields else None)
 
     def rays(self, pairs: np.ndarray) -> Iterator[tuple[int, Rays]]:
         """The paths between these pairs, a batch at a time, each with the number of its first pair."""
@@ -98,8 +73,8 @@ def _phasors(gain: np.ndarray, length_m: np.ndarray, frequency_hz: float) -> np.
 
 def _assemble(finder: _Finder, frequencies_hz: np.ndarray) -> tuple[np.ndarray, Rays]:
     source, target = finder.source, finder.target
-    side = finder.tracer.settings.tile or 1
-    while not finder.tracer.settings.tile and side < max(*source.shape, *target.shape):
+    side = finder.stages.settings.tile or 1
+    while not finder.stages.settings.tile and side < max(*source.shape, *target.shape):
         if len(finder) * source.tile_count(side) * target.tile_count(side) <= SOLVES:
             break
         side += 1
@@ -127,12 +102,12 @@ def _assemble(finder: _Finder, frequencies_hz: np.ndarray) -> tuple[np.ndarray, 
     return matrix[:, :-1, :-1], middle
 
 
-def _scattered(tracer: Tracer, source: Array, target: Array, frequencies_hz: np.ndarray) -> tuple[np.ndarray, Rays]:
+def scattered(stages: Stages, source: Array, target: Array, frequencies_hz: np.ndarray) -> Link:
     """Diffuse paths, found between the centres. Their two ends are independent, so the matrix factors."""
     pair = _pairs(source, source.centre[None], target, target.centre[None])
-    candidates = tracer.launch(pair[0, 0], pair[:, 1], diffuse=True)
+    candidates = stages.launch(pair[0, 0], pair[:, 1], diffuse=True)
     chosen = np.flatnonzero((candidates.interaction_types.numpy() == SCATTERING).any(axis=1))
-    found = tracer.solve(candidates, (chosen, np.zeros_like(chosen)), pair, (source, target))
+    found = stages.solve(candidates, (chosen, np.zeros_like(chosen)), pair, (source, target))
     matrix = np.zeros((len(frequencies_hz), len(target.elements), len(source.elements)), complex)
     plain, step = Array(source.centre[None]), max(ROWS // max(matrix.shape[1:]), 1)
     for at in range(0, len(found), step):
@@ -142,17 +117,17 @@ def _scattered(tracer: Tracer, source: Array, target: Array, frequencies_hz: np.
         for layer, frequency in zip(matrix, frequencies_hz, strict=True):
             solved = _phasors(rays.gain, rays.segments_m.sum(axis=1), frequency)[:, None]
             layer += _phasors(*inward, frequency).T @ (_phasors(*outward, frequency) / solved)
-    return matrix, found
+    return _link(matrix, found, source, target)
 
 
-def _finders(tracer: Tracer, source: Array, targets: list[Array], echo: bool) -> list[_Finder]:
-    finders = [_Finder(tracer, source, target, echo) for target in targets]
+def _finders(stages: Stages, source: Array, targets: list[Array], echo: bool) -> list[_Finder]:
+    finders = [_Finder(stages, source, target, echo) for target in targets]
     scouts = [target.lifted(target.scouts()) for target in targets]
     points, owners = np.vstack(scouts), np.repeat(np.arange(len(targets)), list(map(len, scouts)))
-    step = max(SEGMENTS // (tracer.settings.rays * max(tracer.depth, 1)), 1)
+    step = max(SEGMENTS // (stages.rays * max(stages.depth, 1)), 1)
     for start in source.lifted(source.scouts()):
         for at in range(0, len(points), step):
-            candidates = tracer.launch(start, points[at : at + step])
+            candidates = stages.launch(start, points[at : at + step])
             owner = owners[at + candidates.target_indices.numpy()[:-1]]
             # Sionna now and then leaves a candidate blank, which would pass for one more straight line.
             written = candidates.interaction_types.numpy()[:-1].any(axis=1)
@@ -161,32 +136,32 @@ def _finders(tracer: Tracer, source: Array, targets: list[Array], echo: bool) ->
     return finders
 
 
-def _per_element(tracer: Tracer, source: Array, target: Array, frequencies_hz: np.ndarray, echo: bool) -> np.ndarray:
+def _per_element(stages: Stages, source: Array, target: Array, frequencies_hz: np.ndarray, echo: bool) -> np.ndarray:
     """A launch of its own from each source element toward each target element."""
     matrix = np.zeros((len(frequencies_hz), len(target.elements), len(source.elements)), complex)
     with track("Tracing element by element", matrix[0].size) as advance:
         for column, start in enumerate(source.elements):
             for at in range(0, len(target.elements), 16):
                 ends = [target.at(end) for end in target.elements[at : at + 16]]
-                for row, finder in enumerate(_finders(tracer, source.at(start), ends, echo), at):
+                for row, finder in enumerate(_finders(stages, source.at(start), ends, echo), at):
                     matrix[:, row, column] = _assemble(finder, frequencies_hz)[0][:, 0, 0]
                     advance(1)
     return matrix
 
 
-def trace(
-    tracer: Tracer, source: Array, targets: list[Array], frequencies_hz: np.ndarray, *, echo: bool = False
+def _link(matrix: np.ndarray, rays: Rays, source: Array, target: Array) -> Link:
+    gain, length = carry(rays, source.centre[None, None], target.centre[None, None], source, target)
+    return Link(matrix, rays.kinds, rays.points, gain[:, 0], length[:, 0])
+
+
+def specular(
+    stages: Stages, source: Array, targets: list[Array], frequencies_hz: np.ndarray, *, echo: bool
 ) -> list[Link]:
     """The links from one array to several. An `echo` returns to its source, so it has no straight line."""
     links = []
-    for finder in _finders(tracer, source, targets, echo) if targets else ():
-        target = finder.target
+    for finder in _finders(stages, source, targets, echo) if targets else ():
         matrix, rays = _assemble(finder, frequencies_hz)
-        if tracer.settings.mode == "per_element" and matrix[0].size > 1:
-            matrix = _per_element(tracer, source, target, frequencies_hz, echo)
-        if tracer.settings.scattering and tracer.depth:
-            diffuse, more = _scattered(tracer, source, target, frequencies_hz)
-            matrix, rays = matrix + diffuse, _join([rays, more])
-        gain, length = carry(rays, source.centre[None, None], target.centre[None, None], source, target)
-        links.append(Link(matrix, rays, gain[:, 0], length[:, 0]))
+        if stages.settings.mode == "per_element" and matrix[0].size > 1:
+            matrix = _per_element(stages, source, finder.target, frequencies_hz, echo)
+        links.append(_link(matrix, rays, source, finder.target))
     return links

@@ -1,0 +1,51 @@
+"""One traced link: its matrix, and the paths between the centres of its ends."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Complex, Float, Int
+
+from twin.model import SPEED_OF_LIGHT, LinkPaths
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    """A path's end is repeated in `points` after its last interaction. Its `gain` lacks the carrier's phase.
+
+    `work` is a count of what it took, in units of about a microsecond, that does not depend on the machine.
+    """
+
+    matrix: Complex[np.ndarray, "frequencies targets sources"]
+    kinds: Int[np.ndarray, "paths depth"]
+    points: Float[np.ndarray, "paths depth+2 3"]
+    gain: Complex[np.ndarray, " paths"]
+    length_m: Float[np.ndarray, " paths"]
+    work: float = 0.0
+
+    def __add__(self, other: "Link") -> "Link":
+        return Link(
+            self.matrix + other.matrix,
+            np.concatenate([self.kinds, other.kinds]),
+            np.concatenate([self.points, other.points]),
+            np.concatenate([self.gain, other.gain]),
+            np.concatenate([self.length_m, other.length_m]),
+            self.work + other.work,
+        )
+
+    def paths(self, name: str, user: int, depth: int) -> LinkPaths:
+        """The centre paths that carry any power, the earliest first, with room for `depth` interactions."""
+        order = np.argsort(self.length_m, kind="stable")
+        order = order[self.gain[order] != 0]
+        more = (0, max(depth - self.kinds.shape[1], 0))
+        kinds, points = (
+            np.pad(self.kinds[order], [(0, 0), more]),
+            np.pad(self.points[order], [(0, 0), more, (0, 0)], "edge"),
+        )
+        last = points[np.arange(len(order)), np.count_nonzero(kinds, axis=1)]
+        away = _angles(points[:, 1] - points[:, 0]), _angles(last - points[:, -1])
+        return LinkPaths(name, user, self.gain[order], self.length_m[order] / SPEED_OF_LIGHT, *away, kinds, points)
+
+
+def _angles(vectors: np.ndarray) -> np.ndarray:
+    x, y, z = vectors.T
+    return np.stack([np.arctan2(np.hypot(x, y), z), np.arctan2(y, x)], axis=1)

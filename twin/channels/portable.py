@@ -1,0 +1,54 @@
+"""A traced source as plain data, from which a worker makes the same draws without the scene's files."""
+
+import threading
+import uuid
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from twin.channels.link import Link
+from twin.channels.scenery import Scenery
+from twin.model import Channels
+from twin.model.tracing import Effort, Tracing
+from twin.notes import Notes
+from twin.scenario import Scenario
+
+if TYPE_CHECKING:
+    from twin.channels.tracing.source import TracedSource
+
+Kept = dict[tuple[str, Effort, bytes], dict[int, Link]]
+"""The links whose ends stay put: by kind, effort and frequencies, and then by user."""
+
+_OPEN: dict[str, "TracedSource"] = {}
+_ONE_AT_A_TIME = threading.Lock()  # a Dask worker may run several threads
+
+
+@dataclass(frozen=True, eq=False)
+class Portable:
+    """A process keeps the source that it last opened, so its launches serve all the draws that it is sent."""
+
+    scenario: Scenario
+    scenery: Scenery
+    tracing: Tracing | None
+    kept: Kept
+    key: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    def _source(self) -> "TracedSource":
+        from twin.channels.tracing.source import TracedSource
+
+        if self.key not in _OPEN:
+            _OPEN.clear()
+            _OPEN[self.key] = TracedSource(self.scenario, self.scenery, Notes(repeat=True), self.tracing, self.kept)
+        return _OPEN[self.key]
+
+    def prepared(self) -> tuple["Portable", Notes]:
+        """The same with its links settled and its fixed links traced, and the warnings so far."""
+        with _ONE_AT_A_TIME:
+            source = self._source()
+            source.prepare()
+            return source.portable(), source.notes.copy()
+
+    def draw(self, index: int) -> tuple[Channels, Notes]:
+        """One draw, and the warnings so far."""
+        with _ONE_AT_A_TIME:
+            source = self._source()
+            return source.draw(index), source.notes.copy()

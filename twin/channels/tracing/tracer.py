@@ -1,0 +1,139 @@
+"""The links between arrays and points of one world, at any effort."""
+
+from dataclasses import replace
+from functools import cache, cached_property, lru_cache
+from itertools import product
+
+import mitsuba as mi
+import numpy as np
+import sionna.rt as rt
+
+from twin.channels.link import Link
+from twin.channels.propagation import tiles
+from twin.channels.propagation.beams import launch
+from twin.channels.propagation.edges import Edges, find
+from twin.channels.propagation.faces import Faces, arrange
+from twin.channels.propagation.path import STOP, Course, End, Medium
+from twin.channels.propagation.search import search
+from twin.channels.propagation.sightings import Sightings, sight
+from twin.channels.propagation.slab import tabulate
+from twin.channels.tracing.arrays import Array
+from twin.channels.tracing.checks import CLEARANCE_M
+from twin.channels.tracing.sionna_solver import links as by_sionna
+from twin.channels.tracing.sionna_solver.rays import Stages
+from twin.channels.tracing.world import World
+from twin.model import SPEED_OF_LIGHT
+from twin.model.tracing import Effort
+from twin.notes import Notes
+from twin.scenario import Scenario
+
+POINT_SHARE = 16
+"""A user or a target launches this many times fewer rays than an array, whose launch serves every draw."""
+
+
+@cache
+def _pattern(name: str) -> np.ndarray:
+    """One of Sionna's patterns, every half degree."""
+    if name == "iso":
+        return np.empty((0, 0))
+    zenith, azimuth = np.meshgrid(np.linspace(0, np.pi, 361), np.linspace(-np.pi, np.pi, 721), indexing="ij")
+    (pattern,) = rt.PlanarArray(num_rows=1, num_cols=1, pattern=name, polarization="V").antenna_pattern.patterns
+    along_theta, _ = pattern(mi.Float(zenith.ravel()), mi.Float(azimuth.ravel()))
+    return along_theta.real.numpy().astype(float).reshape(zenith.shape)
+
+
+class Tracer:
+    """Each end is launched from once, and its view serves all of its links."""
+
+    def __init__(self, world: World, scenario: Scenario, notes: Notes) -> None:
+        assert scenario.scene
+        self.world, self.scenario, self.settings, self.notes = world, scenario, scenario.scene, notes
+        # Apart, so that the points of later draws never push out an array's view.
+        self._array_view, self._point_view = lru_cache(maxsize=16)(self._view), lru_cache(maxsize=32)(self._view)
+
+    @cached_property
+    def arranged(self) -> tuple[Faces, np.ndarray]:
+        """The faces, and their triangles, about the world's origin."""
+        world = self.world
+        materials = tabulate(list(world.materials.values()), self.scenario.frequency_hz, self.settings.refraction)
+        material = np.repeat(np.arange(len(materials)), [len(faces) for _, faces in world.meshes.values()])
+        return arrange(world.triangles() - world.origin, material, materials)
+
+    @cached_property
+    def _edges(self) -> tuple[Edges, np.ndarray]:
+        faces, triangles = self.arranged
+        return find(
+            faces, triangles if self.settings.diffraction else triangles[:0], free=self.settings.edge_diffraction
+        )
+
+    def _medium(self, effort: Effort) -> Medium:
+        return Medium(self.arranged[0], self._edges[0], 2 * np.pi / self.scenario.wavelength_m, effort.depth)
+
+    def _probes(self, array: Array) -> list[int]:
+        """The elements at which candidates are tried: the middle one, the corners, and then the other outposts."""
+        (rows, columns), count = array.shape, len(array.elements)
+        rest = range(count) if self.settings.mode == "per_element" else array.outposts()
+        return list(
+            dict.fromkeys([rows // 2 * columns + columns // 2, 0, count - 1, columns - 1, count - columns, *rest])
+        )
+
+    def _view(self, array: Array, effort: Effort, rays: int) -> Sightings:
+        medium, origin = self._medium(effort), self.world.origin
+        origins = array.lifted(array.elements) - origin
+        beams = launch(medium.faces, self._edges[1], self.world.cast, origins, rays, effort.depth)
+        probes = array.elements[self._probes(array)] - origin
+        return sight(medium, beams, probes)
+
+    def forget(self) -> None:
+        """Let go of the launches made so far."""
+        self._array_view.cache_clear()
+        self._point_view.cache_clear()
+
+    def _end(self, array: Array) -> End:
+        backing_m = max(array.standoff_m - CLEARANCE_M + 1e-3, 0.0) if array.standoff_m else -np.inf
+        elements, axes = array.elements - self.world.origin, np.ascontiguousarray(array.axes)
+        return End(elements, array.shape, axes, array.area_ratio or 0.0, backing_m, _pattern(array.pattern))
+
+    def _specular(self, source: Array, target: Array, effort: Effort, frequencies_hz: np.ndarray) -> Link:
+        medium, ends, every = (
+            self._medium(effort),
+            (self._end(source), self._end(target)),
+            self.settings.mode != "tiles",
+        )
+        seen = (
+            self._array_view(source, effort, effort.rays),
+            self._point_view(target, effort, max(effort.rays // POINT_SHARE, 100))
+            if target.mobile
+            else self._array_view(target, effort, effort.rays),
+        )
+        ours, theirs = self._probes(source), self._probes(target)
+        few = dict.fromkeys((ours[at % len(ours)], theirs[at % len(theirs)]) for at in range(5))
+        probes = np.array(list(few | dict.fromkeys(product(ours, theirs))))
+        found = search(medium, *ends, seen, probes, len(probes) if every else len(few))
+        kept = (found.steps != STOP).any(axis=1) | (source is not target)
+        allowed = tiles.allowance(found.power[kept])
+        if kept.sum() > tiles.FEW and not every:
+            kept &= found.power >= allowed
+        paths, side = found.steps[kept], 1 if every else self.settings.tile
+        matrix = tiles.assemble(medium, *ends, paths, found.power[kept], allowed, frequencies_hz / SPEED_OF_LIGHT, side)
+        work = 0.6 * len(few) * found.tried + 0.3 * len(paths) * matrix[0].size
+
+        centres = self._end(source.at(source.centre)), self._end(target.at(target.centre))
+        gain, length_m, met = tiles.follow(medium, *centres, paths, Course.of(medium.depth))
+        start, end = (np.broadcast_to(array.centre, (len(paths), 1, 3)) for array in (source, target))
+        points = np.concatenate([start, np.where(met[..., 3:] > 0, met[..., :3] + self.world.origin, end), end], axis=1)
+        return Link(matrix, met[..., 3].astype(np.int8), points, gain, length_m, work)
+
+    def trace(self, source: Array, targets: list[Array], effort: Effort, frequencies_hz: np.ndarray) -> list[Link]:
+        """The links from one array to several ends. Its link to itself is an echo, and has no straight line."""
+        if not self.world.meshes:
+            effort = Effort(0, effort.rays)
+        stages = Stages(self.world, self.settings, effort, self.scenario.seed, self.notes)
+        if self.settings.diffraction_model == "sionna":
+            links = by_sionna.specular(stages, source, targets, frequencies_hz, echo=source in targets)
+        else:
+            links = [self._specular(source, target, effort, frequencies_hz) for target in targets]
+        if self.settings.scattering and effort.depth:
+            diffuse = (by_sionna.scattered(stages, source, target, frequencies_hz) for target in targets)
+            links = [link + more for link, more in zip(links, diffuse, strict=True)]
+        return [replace(link, work=link.work + 0.1 * stages.work / len(links)) for link in links]

@@ -2,31 +2,40 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import closing
-from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
-from twin.channels import Source, open_source
+from twin.channels import Source, open_source, traced
+from twin.channels.portable import Portable
 from twin.errors import InputError, TwinError
-from twin.model import Channels
+from twin.model import Channels, Design
 from twin.notes import logger
 from twin.parallel import worker_count
 from twin.progress import track
 from twin.scenario import Scenario
 from twin.stages.channels import header, without_paths
-from twin.stages.design import DesignTask
 from twin.stages.stored import tuned
 from twin.sweep.experiment import Experiment, Point, load_experiment
 from twin.sweep.folder import Finished, Folder
 from twin.sweep.summary import Summary, summarise
+from twin.sweep.tasks import PrepareTask, Task, Traced, TraceTask, design_task
 from twin.sweep.workers import locally, on_dask
 from twin.version import __version__
 
 KEEP_EVERY_S = 2.0
 """Finished draws reach the disk this often, which bounds what `kill -9` can cost."""
+
+SAME_UNLESS_TRACED = {"0.2.0": "0.1.0"}
+"""Versions that give an earlier one's numbers where nothing is traced, and so may resume its folders."""
+
+Key = tuple[tuple[int, ...], int]
+"""Some points, and one of their draws."""
+
+Missing = dict[int, set[int]]
+Spread = Callable[[Iterator[tuple[Any, Task]]], Generator[tuple[Any, Any] | None, None, None]]
 
 _NO_RESULT = {"validation": True, "impairments": True, "channel": {"draws"}, "design": {"scheme"}}
 _NO_CHANNEL = _NO_RESULT | {
@@ -68,7 +77,9 @@ class _Run:
         ]
         values = [point.values for point in experiment.points]
         sweep = {key: [value[key] for value in values] for key in settings.sweep}
-        identity = {"twin": __version__, "schemes": experiment.schemes, "sweep": sweep, "scenario": points}
+        untraced = not any(map(traced, self.sources.values()))
+        twin = SAME_UNLESS_TRACED.get(__version__, __version__) if untraced else __version__
+        identity = {"twin": twin, "schemes": experiment.schemes, "sweep": sweep, "scenario": points}
         about = {"name": experiment.name, "draws": settings.draws, "figure": settings.figure.model_dump()}
         return about | {"values": values, "failures": sorted(self.failures), "identity": identity}
 
@@ -78,22 +89,68 @@ class _Run:
         if len(self.failures) <= 5:
             logger.warning("Draw %d of point %d failed: %s", draw, point, why)
 
-    def tasks(self, missing: dict[int, set[int]]) -> Iterator[tuple[tuple[int, int], DesignTask]]:
-        """The missing draws. Channels are made here, so that results cannot depend on the worker."""
-        draws = range(self.experiment.settings.draws)
-        for points in self.groups.values():
-            source = self.sources[points[0].number]
-            made, traced = lru_cache(maxsize=1)(source.draw), source.backend == "raytracing"
-            order = ((p, d) for d in draws for p in points) if traced else ((p, d) for p in points for d in draws)
-            for point, draw in (pair for pair in order if pair[1] in missing[pair[0].number]):
-                try:
-                    self.sent[point.number, draw] = channels = without_paths(made(draw))
-                except Exception as error:
-                    self.fail(point.number, draw, f"{type(error).__name__}: {error}")
-                    continue
-                scenario = point.scenario
-                given = (replace(channels, site=None), scenario.system(), scenario.design, self.experiment.schemes)
-                yield (point.number, draw), DesignTask(*given, scenario.seed, draw)
+    def _prepare(self, groups: list[list[Point]], missing: Missing, spread: Spread) -> None:
+        """Settle each scene's links. Several are shared among the workers; one is quicker here, on all threads."""
+        tracers = {at: tracer for at, points in enumerate(groups) if (tracer := traced(self.sources[points[0].number]))}
+        if len(tracers) < 2:
+            return
+        with (
+            track("Settling the links", len(tracers)) as advance,
+            closing(spread((at, PrepareTask(tracer.portable())) for at, tracer in tracers.items())) as outcomes,
+        ):
+            for at, outcome in filter(None, outcomes):
+                if isinstance(outcome, str):
+                    self._give_up(groups[at], missing, outcome)
+                else:
+                    tracers[at].adopt(*outcome)
+                advance(1)
+
+    def _give_up(self, points: list[Point], missing: Missing, why: str) -> None:
+        for point in points:
+            while missing[point.number]:
+                self.fail(point.number, missing[point.number].pop(), why)
+
+    def _to_trace(self, points: list[Point], missing: Missing, source: Portable) -> Iterator[tuple[Key, Task]]:
+        for draw in sorted(set().union(*(missing[point.number] for point in points))):
+            lacking = [point for point in points if draw in missing[point.number]]
+            task = TraceTask(source, draw, [point.scenario for point in lacking], self.experiment.schemes)
+            yield (tuple(point.number for point in lacking), draw), task
+
+    def _to_design(self, points: list[Point], missing: Missing) -> Iterator[tuple[Key, Task]]:
+        source, draws = self.sources[points[0].number], range(self.experiment.settings.draws)
+        made = lru_cache(maxsize=1)(source.draw)
+        order = ((p, d) for d in draws for p in points) if traced(source) else ((p, d) for p in points for d in draws)
+        for point, draw in (pair for pair in order if pair[1] in missing[pair[0].number]):
+            try:
+                self.sent[point.number, draw] = channels = without_paths(made(draw))
+            except Exception as error:
+                self.fail(point.number, draw, f"{type(error).__name__}: {error}")
+                continue
+            yield ((point.number,), draw), design_task(channels, point.scenario, self.experiment.schemes, draw)
+
+    def tasks(self, groups: list[list[Point]], missing: Missing, alone: bool) -> Iterator[tuple[Key, Task]]:
+        """The missing draws. Those that need a trace are made by the workers, and the others here."""
+        for points in groups:
+            tracer = traced(self.sources[points[0].number])
+            if tracer and any(missing[point.number] for point in points):
+                tracer.prepare()
+            if tracer and tracer.scenario.moves and not alone:
+                yield from self._to_trace(points, missing, tracer.portable())
+            else:
+                yield from self._to_design(points, missing)
+
+    def _receive(self, key: Key, outcome: Traced | list[Design] | str) -> None:
+        points, draw = key
+        if isinstance(outcome, Traced):
+            self.sources[points[0]].notes.absorb(outcome.notes)
+            self.sent |= {(point, draw): outcome.channels for point in points}
+        each = outcome.designs if isinstance(outcome, Traced) else [outcome] * len(points)
+        for point, designs in zip(points, each, strict=True):
+            if isinstance(designs, str):
+                self.sent.pop((point, draw), None)
+                self.fail(point, draw, designs)
+            else:
+                self.finished[point][draw] = self.sent.pop((point, draw)), designs
 
     def keep(self, *, when_due: bool = False) -> None:
         """Write the finished draws."""
@@ -116,19 +173,18 @@ class _Run:
             logger.info("Resuming: %d of %d draws are already done.", total - count, total)
         if not count:
             return
-        tasks = self.tasks(missing)
-        outcomes = on_dask(tasks, scheduler) if scheduler else locally(tasks, min(worker_count(workers), count))
+        groups = [points for points in self.groups.values() if any(missing[point.number] for point in points)]
+        workers = min(worker_count(workers), count)
+        alone = workers == 1 and not scheduler
+        spread: Spread = partial(on_dask, address=scheduler) if scheduler else partial(locally, workers=workers)
+        if not alone:
+            self._prepare(groups, missing, spread)
         try:
-            with track("Sweeping", count) as advance, closing(outcomes):
+            with track("Sweeping", count) as advance, closing(spread(self.tasks(groups, missing, alone))) as outcomes:
                 for outcome in outcomes:
                     if outcome:
-                        (point, draw), designs = outcome
-                        channels = self.sent.pop((point, draw))
-                        if isinstance(designs, str):
-                            self.fail(point, draw, designs)
-                        else:
-                            self.finished[point][draw] = channels, designs
-                        advance(1)
+                        self._receive(*outcome)
+                        advance(len(outcome[0][0]))
                     self.keep(when_due=True)
         finally:
             self.keep()

@@ -10,29 +10,20 @@ from itertools import islice
 from typing import Any, Generic, TypeVar
 
 from twin.errors import TwinError, require
-from twin.model import Design
 from twin.notes import logger
 from twin.parallel import pool
-from twin.stages.design import DesignTask
+from twin.sweep.tasks import Task, attempt
 from twin.version import __version__
 
 Key = TypeVar("Key", bound=Hashable)
-Outcome = list[Design] | str
-"""A draw's designs, or why it failed."""
+Outcome = Any
+"""A task's result, or text that says why it failed."""
 
 DIED = "its worker process died, again when it ran alone"
 BUNDLE_S, BUNDLE_DRAWS = 0.3, 16
 
 
-def attempt(task: DesignTask) -> Outcome:
-    """Run one draw, and turn any failure into text."""
-    try:
-        return task.run()
-    except Exception as error:
-        return f"{type(error).__name__}: {error}"
-
-
-def _attempt_bundle(tasks: list[DesignTask]) -> tuple[list[Outcome], float]:
+def _attempt_bundle(tasks: list[Task]) -> tuple[list[Outcome], float]:
     """The outcomes of as many tasks as fit in `BUNDLE_S`, at least one, and the seconds that they took."""
     outcomes, start = [], time.perf_counter()
     for task in tasks:
@@ -48,10 +39,10 @@ class _Feeder(Generic[Key]):
     `running` holds the tasks that were sent and not yet reported. `lost` holds those whose bundle raised `fatal`.
     """
 
-    def __init__(self, tasks: Iterator[tuple[Key, DesignTask]]) -> None:
+    def __init__(self, tasks: Iterator[tuple[Key, Task]]) -> None:
         self.tasks, self.size = tasks, 1
-        self.running: dict[Key, DesignTask] = {}
-        self.lost: dict[Key, DesignTask] = {}
+        self.running: dict[Key, Task] = {}
+        self.lost: dict[Key, Task] = {}
         self.returned: deque[Key] = deque()
 
     def _bundle(self) -> list[Key]:
@@ -93,7 +84,7 @@ class _Feeder(Generic[Key]):
                 yield None
 
 
-def locally(tasks: Iterator[tuple[Key, DesignTask]], workers: int) -> Generator[tuple[Key, Outcome] | None, None, None]:
+def locally(tasks: Iterator[tuple[Key, Task]], workers: int) -> Generator[tuple[Key, Outcome] | None, None, None]:
     """When a worker dies, the draws under way are run again one at a time, to find the one at fault."""
     if workers == 1:
         yield from ((key, attempt(task)) for key, task in tasks)
@@ -128,8 +119,8 @@ def _connected(address: str) -> Iterator[Any]:
         yield client
 
 
-def on_dask(tasks: Iterator[tuple[Key, DesignTask]], address: str) -> Generator[tuple[Key, Outcome] | None, None, None]:
-    """Dask itself moves a dead worker's draws to the others. Tasks carry their channels, so no disk is shared."""
+def on_dask(tasks: Iterator[tuple[Key, Task]], address: str) -> Generator[tuple[Key, Outcome] | None, None, None]:
+    """Dask itself moves a dead worker's draws to the others. Tasks carry all that they need: no disk is shared."""
     distributed = require("distributed", "cluster")
     with _connected(address) as client:
         threads = lru_cache(maxsize=1)(lambda _second: sum(client.nthreads().values()))

@@ -103,6 +103,12 @@ def spans(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
 
 
+def _distinct(values: np.ndarray) -> np.ndarray:
+    """`np.unique` hashes, which takes many times as long on millions of values."""
+    values = np.sort(values)
+    return values[np.diff(values, prepend=-1) > 0]
+
+
 def launch(
     faces: Faces, touching: Int[np.ndarray, "pairs 2"], cast: Cast, origins: np.ndarray, count: int, depth: int
 ) -> Beams:
@@ -137,10 +143,10 @@ def launch(
         steps[rows, level] = plane[rows]
         rows = 1 + np.flatnonzero(order[parent[1:]] == level + 1)
 
-    by, facet = np.divmod(np.unique(np.concatenate(lit)), max(len(faces.labels), 1))
+    by, facet = np.divmod(_distinct(np.concatenate(lit)), max(len(faces.labels), 1))
     first, last = (np.searchsorted(touching[:, 0], facet, side) for side in ("left", "right"))
     edge = np.append(touching[:, 1], touching[spans(first, last - first), 1])
     by = np.append(np.zeros(len(touching), np.int64), np.repeat(by, last - first))
     ranked = np.argsort(order, kind="stable")
-    edge, rank = np.divmod(np.unique(edge * len(known) + np.argsort(ranked)[by]), len(known))
+    edge, rank = np.divmod(_distinct(edge * len(known) + np.argsort(ranked)[by]), len(known))
     return Beams(steps, order, edge, ranked[rank])

@@ -25,6 +25,9 @@ does not diffract into itself. A right-angled corner does not, nor does a flat w
 SAME_RAD = 1e-3
 """Angles that differ by less are equal."""
 
+CROWDED = 200
+"""A facet with more edges, such as a town's ground, leaves the foot of each wall for that wall to offer."""
+
 
 class Edges(NamedTuple):
     """The walls of edge e are the rows of `fans` from `first[e]` up to `first[e + 1]`, by azimuth."""
@@ -115,7 +118,7 @@ def _following(owner: np.ndarray) -> np.ndarray:
 
 
 def find(faces: Faces, triangles: np.ndarray, *, free: bool) -> tuple[Edges, Int[np.ndarray, "pairs 2"]]:
-    """The edges, with those of a single wall if `free`; and (facet, edge) for each facet that touches one."""
+    """The edges, with those of a single wall if `free`; and (facet, edge) for the facets that offer each."""
     segments = _segments(faces, triangles)
     owners, directions = _walls(faces, segments)
     (segment, triangle), away = np.array(owners, np.int64).reshape(-1, 2).T, np.reshape(directions, (-1, 3))
@@ -144,4 +147,7 @@ def find(faces: Faces, triangles: np.ndarray, *, free: bool) -> tuple[Edges, Int
     lines = np.hstack([segments[:, 0], axes, zeros, lengths])[kept]
     fans = np.column_stack([angle, opening, material, quiet])[kept[owner]]
     touching = np.column_stack([faces.labels[triangle, FACET], (np.cumsum(kept) - 1)[segment]])[kept[segment]]
-    return Edges(lines, np.append(0, np.cumsum(walls[kept])), fans), np.unique(touching, axis=0)
+    facet, edge = np.unique(touching, axis=0).T
+    crowded = np.bincount(facet)[facet] > CROWDED
+    left = crowded & (walls[kept][edge] > 2) & np.isin(edge, edge[~crowded])
+    return Edges(lines, np.append(0, np.cumsum(walls[kept])), fans), np.column_stack([facet, edge])[~left]

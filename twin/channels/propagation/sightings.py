@@ -12,10 +12,14 @@ from twin.channels.propagation.edges import AXIS, LENGTH, QUIET, START, ZERO, az
 from twin.channels.propagation.faces import NORMAL, OFFSET, height, mirrored
 from twin.channels.propagation.path import Medium, about
 from twin.channels.propagation.utd import locate
+from twin.parallel import threaded_map
 
 FROM, TO, ALONG_LEAST, ALONG_MOST, OFF_LEAST, OFF_MOST, SECTOR = range(7)
 """A sighting's columns, each over all of an end's probes: the stretch of the edge; the distance of the end's image
 along the edge and from it; and the sector that the image lies in if that is one quiet sector, or else NaN."""
+
+BATCH = 50_000
+"""Sightings that one thread bounds at a time."""
 
 _SLACK_M = 1e-4
 
@@ -101,9 +105,14 @@ def sight(medium: Medium, beams: Beams, probes: Float[np.ndarray, "probes 3"]) -
     """What the beams can reach from any of these points."""
     shallow = beams.order[beams.seen_by] < medium.depth
     edge, beam = beams.seen_edge[shallow], beams.seen_by[shallow]
-    bounds = _bound(medium, probes, beams.steps, beams.order, edge, beam)
-    reached = bounds[:, FROM] <= bounds[:, TO]
-    return Sightings(beams, edge[reached], beam[reached], bounds[reached])
+
+    def reached(at: int) -> tuple[np.ndarray, np.ndarray]:
+        bounds = _bound(medium, probes, beams.steps, beams.order, edge[at : at + BATCH], beam[at : at + BATCH])
+        rows = np.flatnonzero(bounds[:, FROM] <= bounds[:, TO])
+        return at + rows, bounds[rows]
+
+    rows, bounds = map(np.concatenate, zip(*threaded_map(reached, range(0, len(edge) + 1, BATCH)), strict=True))
+    return Sightings(beams, edge[rows], beam[rows], bounds)
 
 
 @inner

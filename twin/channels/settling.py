@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from twin import limits
+from twin.channels.link import Link
 from twin.model.tracing import Effort
 from twin.scenario.scene import SceneSettings
 
@@ -15,7 +16,7 @@ BUDGET = 2e7
 """The work, in units of about a microsecond, that one link's next step may be expected to take."""
 
 CHECK_SHARE = 0.1
-"""The share of that for the check of a fixed depth."""
+"""The share of that for the check of a fixed depth, once it is known not to have settled."""
 
 CHEAP = 2e5
 """A link that takes less work is looked at once more at the last depth, however quiet it has been."""
@@ -23,16 +24,34 @@ CHEAP = 2e5
 MARGIN_DB = 15.0
 """The first quiet effort is the one reported only if it is this far inside the tolerance; else the next one is."""
 
+FALL_DB = 3.0
+"""While each step's paths are this far under the last one's, all that are still to come add up to less than they."""
+
 UNCHANGED_DB = -200.0
 
 
 @dataclass(frozen=True, eq=False)
 class Rung:
-    """The links of one kind at one effort, by checked draw and user, and the most work that one took."""
+    """The links of one kind at one effort, by checked draw and user, and the most work that one took.
+
+    `newest` is the power of the paths that the last step's depth would not have reached, added without their phases.
+    """
 
     effort: Effort
     matrices: np.ndarray
+    newest: np.ndarray
     work: float
+
+    @classmethod
+    def of(cls, effort: Effort, draws: list[list[Link]]) -> "Rung":
+        """From each draw's links at the carrier."""
+
+        def newest(link: Link) -> float:
+            return np.sum(np.abs(link.gain[np.count_nonzero(link.kinds, axis=1) > effort.depth - 2]) ** 2)
+
+        matrices = np.array([[link.matrix[0] for link in links] for links in draws])
+        work = max(link.work for links in draws for link in links)
+        return cls(effort, matrices, np.array([list(map(newest, links)) for links in draws]), work)
 
     @property
     def empty(self) -> np.ndarray:
@@ -64,8 +83,21 @@ def _ladder(first: Effort) -> list[Effort]:
     ]
 
 
+def _witness(deepest: Rung, earlier: list[Rung], tolerance_db: float) -> Rung:
+    """What to hold the last affordable step against: the one before, or else the one before that.
+
+    A step may be quiet only because its paths cancel. It counts alone if they are weak, and are falling.
+    """
+    if len(earlier) < 2:
+        return earlier[-1]
+    allowed = np.mean(np.abs(deepest.matrices) ** 2, axis=(2, 3)) * 10 ** (tolerance_db / 10)
+    fading = (deepest.newest <= np.minimum(allowed, earlier[-1].newest * 10 ** (-FALL_DB / 10))).all(axis=0)
+    last, both = (deepest.change_db(rung) <= tolerance_db for rung in (earlier[-1], earlier[-2]))
+    return earlier[-2 if (last & ~both & ~fading).any() else -1]
+
+
 def settle(trace: Callable[[Effort], Rung], settings: SceneSettings) -> tuple[Rung, Rung]:
-    """The rung to report, and the one to hold it against: the deepest, or the one before where that is reported.
+    """The rung to report, and the one to hold it against: the deepest, or an earlier one where that is reported.
 
     An effort is quiet when its next two steps, and any deeper one that was traced, are within the tolerance of it.
     """
@@ -77,7 +109,7 @@ def settle(trace: Callable[[Effort], Rung], settings: SceneSettings) -> tuple[Ru
 
     def affordable(step: int) -> bool:
         growth = min(max(rungs[step].work / max(rungs[step - 1].work, 1.0), 2.0), 10.0)
-        return rungs[step].work * growth <= BUDGET * (1 if auto else CHECK_SHARE)
+        return rungs[step].work * growth <= BUDGET * (1 if auto or within(0, settings.tolerance_db) else CHECK_SHARE)
 
     quiet = None
     for step in range(1, last + 1):
@@ -92,7 +124,7 @@ def settle(trace: Callable[[Effort], Rung], settings: SceneSettings) -> tuple[Ru
             quiet = None
         if not affordable(step):
             break
-    *_, before, deepest = (rungs[step] for step in sorted(rungs))
+    *earlier, deepest = (rungs[step] for step in sorted(rungs))
     if auto and quiet is None:
-        return deepest, before
+        return deepest, _witness(deepest, earlier, settings.tolerance_db)
     return rungs[quiet if auto and quiet else 0], deepest

@@ -107,9 +107,7 @@ class TracedSource:
         return {user: links[user] for user in targets}
 
     def _rung(self, kind: str, sites: list[Site], effort: Effort) -> Rung:
-        draws = [self._links(kind, site, effort, self._carrier, False).values() for site in sites]
-        matrices = np.array([[link.matrix[0] for link in links] for links in draws])
-        return Rung(effort, matrices, max(link.work for links in draws for link in links))
+        return Rung.of(effort, [[*self._links(kind, site, effort, self._carrier, False).values()] for site in sites])
 
     def _judged(self, kind: str, sites: list[Site], reported: Rung, other: Rung) -> list[LinkCheck]:
         judged, effort = [], reported.effort

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from twin.channels.propagation.compiled import kernel, power
 from twin.channels.propagation.path import STOP, Course, End, Medium, edge_step, layout, solve
@@ -25,11 +25,18 @@ SHALLOW = 4
 
 @dataclass(frozen=True, eq=False)
 class Found:
-    """The candidates that reach some probe, in an order that depends on them alone, and their power there."""
+    """The candidates that reach some probe, in an order that depends on them alone, and their power there.
+
+    A `narrow` one reaches none of the first few probes, which are the middle and the corners.
+    """
 
     steps: Int[np.ndarray, "paths depth"]
     power: Float[np.ndarray, " paths"]
+    narrow: Bool[np.ndarray, " paths"]
     tried: int
+
+    def __getitem__(self, rows: np.ndarray) -> "Found":
+        return Found(self.steps[rows], self.power[rows], self.narrow[rows], self.tried)
 
 
 @kernel
@@ -47,15 +54,16 @@ def _pair(ours: np.ndarray, theirs: np.ndarray, ranges: np.ndarray, room: int) -
 @kernel
 def _try(
     medium: Medium, source: End, target: End, probes: np.ndarray, few: int, paths: np.ndarray, course: Course
-) -> np.ndarray:
-    """Each candidate's power at the first probe that it reaches, or zero."""
-    powers = np.zeros(len(paths))
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each candidate's power at the first probe that it reaches, or zero; and whether that is past the first few."""
+    powers, narrow = np.zeros(len(paths)), np.zeros(len(paths), np.bool_)
     for path in range(len(paths)):
         for probe in range(len(probes) if layout(paths[path])[0] <= SHALLOW else few):
             powers[path] = power(solve(medium, paths[path], source, probes[probe, 0], target, probes[probe, 1], course))
             if powers[path]:
+                narrow[path] = probe >= few
                 break
-    return powers
+    return powers, narrow
 
 
 def _backward(steps: np.ndarray, order: np.ndarray, start: np.ndarray | int) -> np.ndarray:
@@ -95,12 +103,13 @@ def search(
     """
 
     def valid(candidates: np.ndarray) -> Found:
-        powers = _try(medium, source, target, probes, few, candidates, Course.of(medium.depth))
-        return Found(candidates[powers > 0], powers[powers > 0], len(candidates))
+        powers, narrow = _try(medium, source, target, probes, few, candidates, Course.of(medium.depth))
+        return Found(candidates, powers, narrow, len(candidates))[powers > 0]
 
     batches = (rows[at : at + BATCH] for rows in _candidates(*seen, medium.depth) for at in range(0, len(rows), BATCH))
     parts = list(threaded_map(valid, batches))
     steps, powers = np.concatenate([part.steps for part in parts]), np.concatenate([part.power for part in parts])
     order = np.lexsort(steps.T) if medium.depth else np.arange(len(steps))
     new = np.append(True, np.diff(steps[order], axis=0).any(axis=1))[: len(order)]
-    return Found(steps[order[new]], powers[order[new]], sum(part.tried for part in parts))
+    narrow = np.concatenate([part.narrow for part in parts])
+    return Found(steps, powers, narrow, sum(part.tried for part in parts))[order[new]]

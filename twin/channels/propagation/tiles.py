@@ -8,11 +8,12 @@ is good enough. So a shadow's border gets single elements, and a smooth field a 
 import math
 
 import numpy as np
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Complex, Float
 
 from twin.channels.propagation.compiled import Vector, inner, kernel, power, read
 from twin.channels.propagation.faces import mirrored
 from twin.channels.propagation.path import Course, End, Medium, about, layout, solve
+from twin.channels.propagation.search import Found
 from twin.parallel import threaded_map
 
 ERROR = 1e-7
@@ -191,16 +192,16 @@ def assemble(
     medium: Medium,
     source: End,
     target: End,
-    paths: Int[np.ndarray, "paths depth"],
-    powers: Float[np.ndarray, " paths"],
+    found: Found,
     allowed: float,
     cycles_per_m: Float[np.ndarray, " frequencies"],
     side: int | None,
 ) -> Complex[np.ndarray, "frequencies targets sources"]:
     """The matrix at each frequency. The paths keep the carrier's gains. `side` bounds the tiles."""
-    pairs = len(source.elements) * len(target.elements)
+    paths, pairs = found.steps, len(source.elements) * len(target.elements)
     sides = np.full(len(paths), min(side or WIDEST, WIDEST))
-    sides[np.argsort(-powers, kind="stable")[: min(EXACT_PATHS, EXACT_SOLVES // pairs)]] = 1
+    sides[found.narrow & (found.power > allowed)] = 1  # a tile's corners and middle would all miss it
+    sides[np.argsort(-found.power, kind="stable")[: min(EXACT_PATHS, EXACT_SOLVES // pairs)]] = 1
     shape = len(cycles_per_m), len(source.elements), len(target.elements)
 
     def part(rows: np.ndarray) -> np.ndarray:

@@ -80,6 +80,11 @@ class Array:
         lines = [np.unique(np.linspace(0, size - 1, min(2 + size // 12, 6)).round()) for size in self.shape]
         return [int(row * self.shape[1] + column) for row, column in product(*lines)]
 
+    def diagonal(self) -> list[int]:
+        """An element of every row and column, or of 32 of each, since a path may reach only a thin stripe."""
+        rows, columns = (np.linspace(0, size - 1, min(max(self.shape), 32)).round() for size in self.shape)
+        return (rows * self.shape[1] + columns).astype(int).tolist()
+
     def probes(self) -> Float[np.ndarray, "points 3"]:
         """The centre and the outposts: a path that misses them all is dropped."""
         return np.unique(np.vstack([self.centre, self.elements[self.outposts()]]), axis=0)

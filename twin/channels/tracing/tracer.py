@@ -108,14 +108,15 @@ class Tracer:
         )
         ours, theirs = self._probes(source), self._probes(target)
         few = dict.fromkeys((ours[at % len(ours)], theirs[at % len(theirs)]) for at in range(5))
-        probes = np.array(list(few | dict.fromkeys(product(ours, theirs))))
+        stripes = [*product(source.diagonal(), theirs[:1]), *product(ours[:1], target.diagonal())]
+        probes = np.array(list(few | dict.fromkeys([*product(ours, theirs), *stripes])))
         found = search(medium, *ends, seen, probes, len(probes) if every else len(few))
-        kept = (found.steps != STOP).any(axis=1) | (source is not target)
-        allowed = tiles.allowance(found.power[kept])
-        if kept.sum() > tiles.FEW and not every:
-            kept &= found.power >= allowed
-        paths, side = found.steps[kept], 1 if every else self.settings.tile
-        matrix = tiles.assemble(medium, *ends, paths, found.power[kept], allowed, frequencies_hz / SPEED_OF_LIGHT, side)
+        found = found[(found.steps != STOP).any(axis=1) | (source is not target)]
+        allowed = tiles.allowance(found.power)
+        if len(found.power) > tiles.FEW and not every:
+            found = found[found.power >= allowed]
+        paths, side = found.steps, 1 if every else self.settings.tile
+        matrix = tiles.assemble(medium, *ends, found, allowed, frequencies_hz / SPEED_OF_LIGHT, side)
         work = 0.6 * len(few) * found.tried + 0.3 * len(paths) * matrix[0].size
 
         centres = self._end(source.at(source.centre)), self._end(target.at(target.centre))

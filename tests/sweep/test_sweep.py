@@ -243,6 +243,14 @@ def test_bundled_experiments_load_and_so_do_their_copies(cli, tmp_path):
         assert [p.values for p in copy.points] == [p.values for p in load_experiment(name, {}).points]
 
 
+def test_a_released_folder_with_nothing_traced_is_extended(tmp_path):
+    shutil.copytree(DATA / "sweep1", tmp_path / "old")
+    (tmp_path / "s.toml").write_text(twin.load(DATA / "sweep1/points/000.h5").provenance.scenario)
+    (tmp_path / "e.toml").write_text('scenario = "s.toml"\ndraws = 3\nschemes = ["joint"]\n[sweep]\nbs.power_w = [15]')
+    extended, fresh = (twin.run_sweep(tmp_path / "e.toml", tmp_path / name, workers=1) for name in ("old", "new"))
+    assert (extended.rows[0].draws, extended.rows[0].sum_rate) == (3, pytest.approx(fresh.rows[0].sum_rate))
+
+
 def test_a_released_folder_of_format_1_is_redrawn_whole(cli, tmp_path):
     shutil.copytree(DATA / "sweep1", tmp_path / "old")
     (tmp_path / "old/summary.csv").unlink()

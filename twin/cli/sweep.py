@@ -27,6 +27,9 @@ def _show(summary: Summary, as_json: bool) -> None:
     note = "Rates are means over the feasible draws, in bit/s/Hz."
     if failed := sum(row.failed for row in summary.rows if row.scheme == summary.rows[0].scheme):
         note += f" {failed} draws FAILED: draws.csv says why."
+    for state, said in (("no", "did NOT settle"), ("unchecked", "were not checked for settling")):
+        if points := sum(row.settled == state for row in summary.rows if row.scheme == summary.rows[0].scheme):
+            note += f" Traced links {said} at {points} of the points: summary.csv says which."
     table = Table(
         "Summary", (*summary.rows[0].values, "Scheme", "Sum rate", "95% interval", "Feasible", "Draws"), rows, note
     )

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 
 from twin.model.channels import link_name
 
+FROM_RELEASE_0_1 = "twin 0.1 traced these channels, with Sionna's diffraction and no check. Trace them again."
+
 
 @dataclass(frozen=True)
 class Effort:

@@ -9,6 +9,7 @@ import numpy as np
 from twin.channels.view import LinkSummary, SceneView
 from twin.link.jensen import JensenPoint
 from twin.link.results import DrawResult, Interval, Share, Validation
+from twin.model.tracing import FROM_RELEASE_0_1
 from twin.store import Result
 
 LISTED_DRAWS = 50
@@ -67,7 +68,7 @@ def settling(result: Result) -> str | None:
     if result.backend != "raytracing":
         return None
     if not tracing:
-        return "Warning: twin 0.1 traced these channels, with Sionna's diffraction and no check. Trace them again."
+        return f"Warning: {FROM_RELEASE_0_1}"
     if tracing.settled is None:
         return f"Links: traced to depth {tracing.depth}, and not checked. `twin run` checks that they settle."
     if tracing.warning:

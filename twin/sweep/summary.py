@@ -11,16 +11,19 @@ import numpy as np
 
 from twin.files import write_csv
 from twin.link.statistics import mean_interval
+from twin.model.tracing import FROM_RELEASE_0_1
 from twin.sweep.folder import Folder
 
 STATISTICS = ("sum_rate", "sum_rate_low", "sum_rate_high", "feasible_share", "draws", "failed")
+_SETTLED = {True: "yes", False: "no", None: "unchecked"}
 
 
 @dataclass(frozen=True)
 class Row:
     """One scheme at one point. The rate and its 95% interval are over the feasible draws, and NaN with too few.
 
-    `draws` counts all that were run: feasible, infeasible and `failed`. `history` is the mean search.
+    `draws` counts all that were run: feasible, infeasible and `failed`. `history` is the mean search. `settled` is
+    "yes", "no" or "unchecked" for traced links, and None for others.
     """
 
     values: dict[str, Any]
@@ -33,6 +36,7 @@ class Row:
     failed: int
     file: Path
     history: tuple[float, ...] = field(repr=False)
+    settled: str | None = None
 
 
 @dataclass(frozen=True)
@@ -72,7 +76,11 @@ def summarise(folder: Folder) -> Summary:
             index = {draw: place for draw, place in folder.index(point).items() if draw < manifest["draws"]}
             rates: dict[str, list[float]] = {scheme: [] for scheme in schemes}
             searches = {scheme: np.zeros(1) for scheme in schemes}
+            settled = None
             for draws, batch in folder.batches(index):
+                if batch.backend == "raytracing":
+                    settled = _SETTLED[batch.tracing.settled if batch.tracing else None]
+                    notes.update({} if batch.tracing else {FROM_RELEASE_0_1: None})
                 notes.update(dict.fromkeys(batch.notes))
                 for draw, *designs in zip(
                     draws, batch.designs, *(batch.baselines[s] for s in schemes[1:]), strict=True
@@ -99,16 +107,19 @@ def summarise(folder: Folder) -> Summary:
                 count, mean = len(index) + len(failures), float(np.mean(found)) if found else math.nan
                 share, (low, high) = len(found) / count if count else math.nan, mean_interval(np.array(found))
                 history = tuple((searches[scheme] / len(found)).tolist()) if found else ()
-                rows.append(
-                    Row(values, scheme, mean, low, high, share, count, len(failures), folder.file(point), history)
-                )
+                file = folder.file(point)
+                rows.append(Row(values, scheme, mean, low, high, share, count, len(failures), file, history, settled))
 
     write_csv(folder.path / "draws.csv", each_draw())
     table = [
         [*row.values.values(), row.scheme, *(getattr(row, name) for name in STATISTICS), f"points/{row.file.name}"]
         for row in rows
     ]
-    write_csv(folder.path / "summary.csv", [[*keys, "scheme", *STATISTICS, "file"], *table])
+    header = [*keys, "scheme", *STATISTICS, "file"]
+    if any(row.settled for row in rows):
+        header.append("settled")
+        table = [[*line, row.settled or ""] for line, row in zip(table, rows, strict=True)]
+    write_csv(folder.path / "summary.csv", [header, *table])
     fell_back = any(note.startswith("Fallback") for note in notes)
     figures = curves.draw(rows, folder.path / Path(manifest["name"]).name, **manifest["figure"], fell_back=fell_back)
     return Summary(rows, tuple(notes), [folder.path / "summary.csv", folder.path / "draws.csv", *figures])

@@ -1,0 +1,49 @@
+"""What release 0.1 traced: at depth 3, with Sionna's diffraction, and with a material held outside its range."""
+
+import csv
+import shutil
+
+import pytest
+
+import twin
+from experiments.sionna_reference import nmse_db
+from tests.support import DATA
+from twin.stages.stored import retrace, stored_scenario
+
+
+def test_its_result_is_traced_again_as_it_was_and_so_loses_nothing_to_our_changes(cli):
+    old = twin.load(DATA / "traced1.h5")
+    stored = old.channels[0]
+    again, today = retrace(old, "a test").at(stored.site, moved=True), twin.make_channels(stored_scenario(old))
+    assert nmse_db(again.bs_user, stored.bs_user) < -50 < -10 < nmse_db(today.channels[0].bs_user, stored.bs_user)
+
+    impaired = ("--set", "impairments.position_error_m=1e-6", "--set", "impairments.trials=2", "--workers", 1)
+    outcome = cli("validate", DATA / "traced1.h5", *impaired)
+    assert "Warning: twin 0.1 traced these channels" in outcome.out
+    (row,) = (line.split() for line in outcome.out.splitlines() if line.startswith("Sum rate (bit/s/Hz)"))
+    assert float(row[-1]) == pytest.approx(0, abs=0.05)
+
+
+def test_todays_result_is_traced_again_with_the_effort_that_it_stores(tmp_path):
+    twin.save(twin.make_channels(stored_scenario(twin.load(DATA / "traced1.h5"))), tmp_path / "new.h5")
+    new = twin.load(tmp_path / "new.h5")
+    stored = new.channels[0]
+    assert new.tracing.depth > 3
+    assert (retrace(new, "a test").at(stored.site, moved=True).bs_user == stored.bs_user).all()
+
+
+def test_its_sweep_is_plotted_but_not_resumed(cli, tmp_path):
+    shutil.copytree(DATA / "traced_sweep1", tmp_path / "old")
+    (tmp_path / "s.toml").write_text(twin.load(DATA / "traced1.h5").provenance.scenario)
+    (tmp_path / "e.toml").write_text('scenario = "s.toml"\ndraws = 2\nschemes = ["joint"]\n[sweep]\nbs.power_w = [15]')
+    same = ("--set", "scene.max_depth=3", "--set", "scene.diffraction_model=sionna")
+    for options in ((), same):
+        refused = cli("sweep", "e.toml", "-o", "old", *options)
+        assert (refused.status, "0.1.0" in refused.err) == (2, True)
+    assert (tmp_path / "old/points/000.h5").read_bytes() == (DATA / "traced_sweep1/points/000.h5").read_bytes()
+    assert "twin 0.1 traced these" in " ".join(cli("plot", "old", "--json").json["notes"])
+    (now,), (then,) = (
+        csv.DictReader((folder / "summary.csv").read_text().splitlines())
+        for folder in (tmp_path / "old", DATA / "traced_sweep1")
+    )
+    assert {key: now[key] for key in then} == then

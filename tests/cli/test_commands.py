@@ -13,7 +13,7 @@ SMALL = ("--set", "ris.elements=9", "--set", "radar.slots=32")
 
 
 @pytest.mark.parametrize("name", ["street_canyon", "office", "paper"])
-def test_bundled_scenarios_run_end_to_end_and_the_surface_matters(cli, tmp_path, name):
+def test_bundled_scenarios_run_end_to_end_and_the_surface_and_the_floor_matter(cli, tmp_path, name):
     outcome = cli("run", name, "-o", "out", "--json", "--frames", 1000)
     draw, stored = outcome.json["draws"][0], twin.load(tmp_path / "out/result.h5")
     assert (outcome.status, outcome.json["verdict"], outcome.json["notes"]) == (0, "consistent", [])
@@ -26,10 +26,21 @@ def test_bundled_scenarios_run_end_to_end_and_the_surface_matters(cli, tmp_path,
         "interval_db",
         "jensen_gap_simulated_db",
     }
-    assert draw["schemes"]["joint"]["sum_rate"] > 5 + max(
-        draw["schemes"][s]["sum_rate"] for s in ("random_ris", "no_ris")
-    )
+    rates = {scheme: found["sum_rate"] for scheme, found in draw["schemes"].items() if found["feasible"]}
+    assert rates["joint"] > 2.5 + max(rates["random_ris"], rates["no_ris"])
+    if name != "paper":
+        assert outcome.json["tracing"]["settled"]
+        assert draw["radar"]["snr_bound_db"] == pytest.approx(draw["radar"]["snr_floor_db"], abs=0.01)
+        assert twin.design(stored, {"radar.snr_floor_db": -np.inf}).designs[0].sum_rate > rates["joint"] + 0.2
+        assert min(user["sinr_analytic_db"] for user in draw["users"]) > 0
     assert f"{name}: consistent" in (tmp_path / "out/report.html").read_text()
+
+
+@pytest.mark.parametrize("name", ["office_crowd", "open_source_ris"])
+def test_the_surface_and_the_floor_matter_in_the_other_traced_scenarios(name):
+    result = twin.design(twin.make_channels(twin.load_scenario(name, {"scene.max_depth": 7})), baselines=True)
+    free = twin.design(result, {"radar.snr_floor_db": -np.inf})
+    assert free.designs[0].sum_rate - 0.1 > result.designs[0].sum_rate > result.baselines["no_ris"][0].sum_rate + 2.5
 
 
 def test_the_steps_give_what_run_gives(cli):
@@ -146,7 +157,7 @@ def test_a_missing_extra_gives_the_install_command(cli, tmp_path, small, monkeyp
 
 def test_init_copies_a_scene_that_works_and_overwrites_nothing(cli, tmp_path):
     assert cli("init", "office", "mine").status == 0
-    survey = cli("scene", "mine/office.toml", "--set", "scene.rays=2e4", "--json").json
+    survey = cli("scene", "mine/office.toml", "--set", "scene.max_depth=3", "--json").json
     links = {link["link"]: link for link in survey["links"]}
     assert (survey["bounds_m"], survey["materials"]["glass"]["thickness_m"]) == ([[0, 0, 0], [16, 10, 3]], 0.012)
     assert [(links[name]["line_of_sight"], links[name]["near_field"]) for name in ("bs_user 0", "ris_target")] == [

@@ -71,7 +71,7 @@ def test_an_ignored_pattern_is_sent_again_and_then_reported(board):
 
 
 def test_the_boards_scenario_goes_to_csv_and_to_the_board(board, cli, tmp_path):
-    result = twin.design(twin.make_channels(twin.load_scenario("open_source_ris", {"scene.rays": 20_000})))
+    result = twin.design(twin.make_channels(twin.load_scenario("open_source_ris", {"scene.max_depth": 3})))
     twin.save(result, tmp_path / "r.h5")
     assert result.designs[0].feasible
     assert cli("surface", "r.h5", "-o", "p.csv", "--to", board.port).status == 0

@@ -33,7 +33,7 @@ FAMILIES = {
     "K = 12, M = 4, Rician G": ("paper", {"users.count": 12, "bs.antennas": 4, **RICIAN}, 10),
     "blocked": ("paper", {"channel.exponent.bs_user": 10, "channel.exponent.bs_target": 10, **RICIAN}, 12),
     "60 dB between users": ("paper", {"users": [{"noise_dbm": level} for level in (-100, -80, -60, -40)]}, 10),
-    "traced office": ("office_crowd", {}, 10),
+    "traced office": ("office_crowd", {"scene.max_depth": 7}, 10),
 }
 
 

@@ -1,107 +1,172 @@
-"""The tracer against Sionna's per-element solver. Usage: python experiments/tracer.py [PART ...]"""
+"""The tracer's accuracy and speed. Usage: python experiments/tracer.py [PART ...]"""
 
+import logging
+import subprocess
 import tempfile
+from itertools import starmap
 from pathlib import Path
 
 import numpy as np
+import wedges
 from common import in_a_process, run_parts, timed
 from sionna_reference import nmse_db, per_element
 
 import twin
 from twin.channels import open_source
-from twin.channels.tracing.arrays import Array
-from twin.channels.tracing.links import trace
+from twin.channels.placement import site_of
+from twin.model import metrics
+from twin.scenario.bundled import bundled
 
+ROOT = Path(__file__).resolve().parents[1]
+FIRST_RELEASE = "d3dc090"
 STREET = {
     "ris.position": [30, -9.5, 5],
     "ris.look_at": [0, -9.5, 5],
     "ris.element": "isotropic",
+    "target.position": [28, -11.5, 4],
+    "users": [{"position": [24, -13.5, 1.5]}],
     "scene.refraction": True,
+    "scene.diffraction": False,
+    "scene.max_depth": 3,
 }
-TARGET, USER = np.array([28.0, -11.5, 4.0]), np.array([24.0, -13.5, 1.5])
 
 
-def _link(side, end, **scene):
-    """Our matrix, its seconds once compiled, and the ends' elements: from the BS if `end` is None, else to it."""
-    changes = STREET | {"ris.rows": side, "ris.columns": side} | {f"scene.{key}": value for key, value in scene.items()}
-    source = open_source(twin.load_scenario("street_canyon", changes))
-    ends = (source.arrays["bs"], source.arrays["ris"]) if end is None else (source.arrays["ris"], Array(end[None]))
-    links, seconds = min(
-        (timed(trace, source.tracer, ends[0], [ends[1]], np.array([3.5e9])) for _ in range(3)), key=lambda run: run[1]
-    )
-    return links[0].matrix[0], seconds, ends[0].elements, ends[1].elements
+def _traced(name, changes):
+    return twin.make_channels(twin.load_scenario(name, changes))
 
 
-def _street():
-    import sionna.rt
-
-    return sionna.rt.load_scene(sionna.rt.scene.simple_street_canyon)
-
-
-def hundred():
-    """Links of a 10 × 10 surface in the street, with refraction and diffraction and a million rays a launch."""
-    for name, end in (("BS(8) to surface, 76 m", None), ("surface to target, 3 m", TARGET)):
-        ours, seconds, sources, targets = _link(10, end)
-        reference, slow = timed(per_element, _street(), sources, targets, batch=10, diffraction=True)
-        again = per_element(_street(), sources[:1], targets, batch=10, diffraction=True, seed=7)
-        print(
-            f"{name}: NMSE {nmse_db(ours, reference):.1f} dB; "
-            f"{seconds:.2f} s against {slow:.0f} s, {slow / seconds:.0f} times "
-            f"faster. Sionna against itself with another seed: {nmse_db(again, reference[:, :1]):.1f} dB"
-        )
+def _links(result):
+    c = result.channels[0]
+    return [*c.bs_user, *c.ris_user, c.bs_ris, c.bs_target, c.ris_target]
 
 
-def thousand():
-    """A 32 × 32 surface and a user at 8 m, on every seventh element, by the size of the tiles."""
-    for diffraction in (False, True):
-        links = {tile: _link(32, USER, tile=tile, diffraction=diffraction) for tile in (32, 8, None)}
-        ours = {tile: link[0][:, ::7] for tile, link in links.items()}
-        reference, raw = (
-            per_element(_street(), links[None][2][::7], [USER], diffraction=diffraction, raw=raw)
-            for raw in (False, True)
-        )
-        errors = (f"tile {tile or 'default'}: {nmse_db(row, reference):.1f} dB" for tile, row in ours.items())
-        print(f"diffraction {diffraction}:", "; ".join(errors), f"in {links[None][1]:.2f} s")
-        print(
-            f"  with Sionna's second line of sight, at {np.count_nonzero(raw != reference)} of {raw.size} elements, "
-            f"left in: {nmse_db(ours[None], raw):.1f} dB"
-        )
+def _worst(ours, reference):
+    return max(starmap(nmse_db, zip(_links(ours), _links(reference), strict=True)))
 
 
 def wedge():
-    """Sionna's own field at a right-angled metal wedge. Physics makes it continuous and reciprocal."""
+    """The diffracted field all round a wedge, at 41 places for each of two sources and both polarisations."""
+    with tempfile.TemporaryDirectory() as folder:
+        for n in (0.4, 0.7, 1.1, 1.25, 1.5, 1.75, 2):
+            places, errors = [(9, degrees) for degrees in np.linspace(1.3, 180 * n - 1.1, 41)], []
+            for source, hard in ((source, hard) for source in ((6, 20 * n), (6, 144 * n)) for hard in (False, True)):
+                ours = wedges.diffracted(wedges.traced(folder, n, source, places, hard=hard, max_depth=3), hard)
+                errors.append(nmse_db(ours, np.array([wedges.series(n, source, place, hard) for place in places])))
+            print(f"perfect conductor, {180 * n:.0f}° free: NMSE {min(errors):.0f} to {max(errors):.0f} dB")
+        lit = [(9, degrees) for degrees in np.linspace(5, 175, 41)]
+        theirs = wedges.diffracted(wedges.traced(folder, 1.5, (6, 30), lit, size=20, diffraction_model="sionna"))
+        exact = np.array([wedges.series(1.5, (6, 30), place, False) for place in lit])
+        print(f"Sionna's coefficient, 270° free, on the lit side: {nmse_db(theirs, exact):.0f} dB")
+        places, errors = [(50, degrees) for degrees in (15, 55, 95, 125, 165, 180, 195, 235, 250)], []
+        for real, conductivity in ((15, 1.0), (5.24, 0.12)):
+            material = {"permittivity": real, "conductivity": conductivity, "thickness_m": 2}
+            permittivity = real - 1j * conductivity / (2 * np.pi * wedges.FREQUENCY_HZ * 8.854e-12)
+            for source, hard in ((source, hard) for source in ((40, 35), (40, 105)) for hard in (False, True)):
+                ours = wedges.diffracted(wedges.traced(folder, 1.5, source, places, material, hard), hard)
+                exact = [wedges.maliuzhinets(1.5, source, place, hard, permittivity) for place in places]
+                errors.append(nmse_db(ours, np.array(exact)))
+        print(f"lossy, 270° free, against Maliuzhinets: {min(errors):.0f} to {max(errors):.0f} dB")
+
+
+def elements():
+    """Sionna's solver for each pair of elements in the street, with refraction, at depth 3 and with no diffraction."""
     import sionna.rt
 
-    def field(start, end):
-        points = [
-            [[reach * np.cos(np.radians(angle)), reach * np.sin(np.radians(angle)), 0]] for reach, angle in (start, end)
-        ]
-        return per_element(scene, *points, max_depth=1, diffraction=True, refraction=False)[0, 0]
+    street = sionna.rt.load_scene(sionna.rt.scene.simple_street_canyon)
+    small, large = (_traced("street_canyon", STREET | {"ris.rows": side, "ris.columns": side}) for side in (10, 32))
+    (near,), (wide,), g = small.channels, large.channels, small.geometry
+    for name, ours, sources, targets in (
+        ("8 antennas to 10 × 10 at 76 m", near.bs_ris, g.bs_elements, g.ris_elements),
+        ("10 × 10 to a target at 3 m", near.ris_target[:, None], [near.site.target], g.ris_elements),
+        ("every seventh of 32 × 32 to a user at 8 m", wide.ris_user.T[::7], wide.site.users, None),
+    ):
+        targets = large.geometry.ris_elements[::7] if targets is None else targets
+        print(f"{name}: NMSE {nmse_db(ours, per_element(street, sources, targets, batch=10)):.0f} dB")
 
+
+def search():
+    """The worst link at depth 3, against other seeds, twenty times the rays, and every element on its own."""
+    for name in ("office", "street_canyon"):
+        first, rays = _traced(name, {"scene.max_depth": 3}), twin.load_scenario(name).scene.rays
+        for change in ({"seed": 2}, {"scene.rays": rays + 1}, {"scene.rays": 20 * rays}, {"scene.mode": "per_element"}):
+            print(f"{name}, {change}: {_worst(first, _traced(name, {'scene.max_depth': 3} | change)):.0f} dB")
+
+
+def models():
+    """Rates by diffraction model and depth, and what each joint design gets on the settled channels."""
+    for name in ("street_canyon", "office"):
+        cases = {"scene.diffraction_model": "sionna", "scene.max_depth": 3}, {"scene.max_depth": 3}, {}
+        results = [twin.design(_traced(name, changes), baselines=True) for changes in cases]
+        for changes, result in zip(cases, results, strict=True):
+            (joint,), (bare,), settled = result.designs, result.baselines["no_ris"], results[-1].channels[0]
+            got = metrics.sum_rate(settled, result.system, joint.beamformer, joint.reflection)
+            print(f"{name} {changes}: joint {joint.sum_rate:.2f}, no RIS {bare.sum_rate:.2f}; when settled {got:.2f}")
+
+
+def _by_sionna(scene, solver, scenario, draws):
+    """Sionna's solver between the arrays' centres, with these draws' users and targets in one call."""
+    import sionna.rt as rt
+
+    for name in [*scene.transmitters, *scene.receivers]:
+        scene.remove(name)
+    scene.add([rt.Transmitter("bs", list(scenario.bs.position)), rt.Transmitter("ris", [12.5, 0.02, 1.8])])
+    points = [point for site in (site_of(scenario, draw) for draw in draws) for point in (*site.users, site.target)]
+    scene.add([rt.Receiver(f"rx{number}", point.tolist()) for number, point in enumerate(points)])
+    return solver(scene, max_depth=3, diffraction=True, samples_per_src=scenario.scene.rays).cir(out_type="numpy")
+
+
+def crowd():
+    """Ten draws of `office_crowd` at depth 3, from a fresh start, against Sionna's solver between the centres."""
+    import sionna.rt as rt
+
+    scenario = twin.load_scenario("office_crowd", {"scene.max_depth": 3})
+    scene = rt.load_scene(str(bundled("scenes")["office"].parent / scenario.scene.file))
+    scene.tx_array = scene.rx_array = rt.PlanarArray(num_rows=1, num_cols=1, pattern="iso", polarization="V")
+
+    def ours(draws):
+        return list(map(open_source(scenario).draw, draws))
+
+    for solver in (rt.PathSolver(), rt.PathSolver(deterministic=True)):
+        turns = [range(at, at + 10) for at in range(0, 40, 10)]
+        runs = np.array([(timed(ours, d)[1], timed(_by_sionna, scene, solver, scenario, d)[1]) for d in turns])[1:]
+        (mine, theirs), ratios = runs.mean(axis=0) / 10, np.round(runs[:, 0] / runs[:, 1], 2)
+        print(f"{mine:.2f} s a draw against {theirs:.2f} s: {mine / theirs:.2f} times, by turn {ratios}")
+
+
+def run():
+    """A whole warm `twin run`, against the first release on its own scenario. It needs the git history."""
     with tempfile.TemporaryDirectory() as folder:
-        corners = "".join(f"v {x} {y} {z}\n" for x, y in ((20, 0), (0, 0), (0, -20)) for z in (-9, 9))
-        Path(folder, "w.obj").write_text(corners + "f 1 3 4\nf 1 4 2\nf 3 5 6\nf 3 6 4\n")
-        shape = f'<shape type="obj"><string name="filename" value="{folder}/w.obj"/><ref id="itu_metal"/></shape>'
-        scene = sionna.rt.load_scene_from_string(
-            f'<scene version="2.1.0"><bsdf type="diffuse" id="itu_metal"/>{shape}</scene>'
-        )
-    for name, angle in (("shadow", 210), ("reflection", 150)):
-        sides = [field((6, 30), (9, angle + step)) for step in (-0.02, 0.02)]
-        print(f"step across the {name} boundary: {20 * np.log10(abs(sides[0] / sides[1])):.1f} dB")
-    ways = field((6, 30), (9, 250)) / field((9, 250), (6, 30))
-    print(f"deep shadow, one way against the other: {20 * np.log10(abs(ways)):.1f} dB")
+        archive = subprocess.check_output(["git", "archive", FIRST_RELEASE], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        for name in ("street_canyon", "office"):
+            command = "-P", "-m", "twin", "run", name, "-o", f"{folder}/out"
+            runs = [[in_a_process(*command, environment={"PYTHONPATH": p}) for p in (str(ROOT), folder)] for _ in "123"]
+            (now, memory), (then, _) = np.mean(runs[1:], axis=0)
+            print(f"{name}: {now:.1f} s and {memory:.0f} MB, against {then:.1f} s: {now / then:.2f} times")
+
+
+def workers():
+    """300 draws of `office_crowd` at depth 3 in `twin sweep`: one worker on one thread, one on two, and two."""
+    changes = "scene.max_depth=3", "sweep.bs.power_dbm=[10]", 'sweep.channel.backend=["raytracing"]'
+    for count, threads in ((1, "1"), (1, "2"), (2, "1")):
+        with tempfile.TemporaryDirectory() as folder:
+            command = "-m", "twin", "sweep", "backends", "-o", folder, "--draws=300", f"--workers={count}"
+            options = (f"--set={change}" for change in changes)
+            seconds, _ = in_a_process(*command, *options, environment={"OMP_NUM_THREADS": threads})
+        print(f"{count} workers of {threads} threads: {seconds:.0f} s")
 
 
 def munich():
-    """100 draws of two users and a target in Sionna's Munich, with 1024 elements."""
+    """100 draws of two users and a target in Sionna's Munich, with 1024 elements, at depth 3."""
     region = "{min = [35, 70, 1.5], max = [60, 100, 1.5]}"
     changes = ["scene.file=sionna:munich", "bs.position=[8.5, 21, 27]", "bs.look_at=[45, 90, 10]", "ris.elements=1024"]
     changes += ["ris.position=[55, 105, 6]", "ris.look_at=[40, 70, 4]", f"users=[{{count = 2, region = {region}}}]"]
-    changes += [f"target.region={region}", "scene.rays=200000"]
+    changes += [f"target.region={region}", "scene.rays=200000", "scene.max_depth=3"]
     with tempfile.TemporaryDirectory() as folder:
         command = ["-m", "twin", "channels", "street_canyon", "--draws", "100", "--paths", "-o", f"{folder}/m.h5"]
         print("{:.0f} s, {:.0f} MB".format(*in_a_process(*command, *(f"--set={change}" for change in changes))))
 
 
 if __name__ == "__main__":
-    run_parts(hundred, thousand, wedge, munich)
+    logging.getLogger("twin").setLevel(logging.ERROR)  # a place beside a wedge may be "under the ground"
+    run_parts(wedge, elements, search, models, crowd, run, workers, munich)

@@ -67,7 +67,7 @@ def summarise(folder: Folder) -> Summary:
     from twin.report import curves
 
     manifest = folder.manifest()
-    keys, schemes, rows, notes = list(manifest["values"][0]), manifest["identity"]["schemes"], [], {}
+    keys, schemes, rows, notes = list(manifest["values"][0]), manifest["identity"]["schemes"], [], dict[str, None]()
 
     def each_draw() -> Iterator[list[Any]]:
         yield [*keys, "scheme", "draw", "sum_rate", "feasible", "reachable_snr_db", "remark"]

@@ -53,10 +53,10 @@ def wedge():
                 ours = wedges.diffracted(wedges.traced(folder, n, source, places, hard=hard, max_depth=3), hard)
                 errors.append(nmse_db(ours, np.array([wedges.series(n, source, place, hard) for place in places])))
             print(f"perfect conductor, {180 * n:.0f}° free: NMSE {min(errors):.0f} to {max(errors):.0f} dB")
-        lit = [(9, degrees) for degrees in np.linspace(5, 175, 41)]
-        theirs = wedges.diffracted(wedges.traced(folder, 1.5, (6, 30), lit, size=20, diffraction_model="sionna"))
-        exact = np.array([wedges.series(1.5, (6, 30), place, False) for place in lit])
-        print(f"Sionna's coefficient, 270° free, on the lit side: {nmse_db(theirs, exact):.0f} dB")
+        places = [(9, degrees) for degrees in np.linspace(1.3, 268.9, 41)]
+        theirs = wedges.diffracted(wedges.traced(folder, 1.5, (6, 30), places, size=20, diffraction_model="sionna"))
+        exact = np.array([wedges.series(1.5, (6, 30), place, False) for place in places])
+        print(f"Sionna's coefficient, 270° free: {nmse_db(theirs, exact):.0f} dB")
         places, errors = [(50, degrees) for degrees in (15, 55, 95, 125, 165, 180, 195, 235, 250)], []
         for real, conductivity in ((15, 1.0), (5.24, 0.12)):
             material = {"permittivity": real, "conductivity": conductivity, "thickness_m": 2}
@@ -66,6 +66,25 @@ def wedge():
                 exact = [wedges.maliuzhinets(1.5, source, place, hard, permittivity) for place in places]
                 errors.append(nmse_db(ours, np.array(exact)))
         print(f"lossy, 270° free, against Maliuzhinets: {min(errors):.0f} to {max(errors):.0f} dB")
+
+
+def figure():
+    """Draws figures/wedge.png."""
+    import matplotlib.pyplot as plt
+
+    degrees, source = np.linspace(1.3, 268.9, 135), (6, 30)
+    places, (canvas, axes) = [(9, angle) for angle in degrees], plt.subplots(figsize=(6.4, 3.2), layout="constrained")
+    fields = {"Exact series": np.array([wedges.series(1.5, source, place, False) for place in places])}
+    with tempfile.TemporaryDirectory() as folder:
+        fields["utd"] = wedges.diffracted(wedges.traced(folder, 1.5, source, places))
+        fields["sionna"] = wedges.diffracted(
+            wedges.traced(folder, 1.5, source, places, size=20, diffraction_model="sionna")
+        )
+    for (name, field), style in zip(fields.items(), ("k-", "C0o", "C1x"), strict=True):
+        axes.plot(degrees[field != 0], 20 * np.log10(np.abs(field[field != 0])), style, label=name, markersize=3)
+    axes.set(xlabel="Angle from the lit face (degrees); the source is at 30", ylabel="Diffracted field (dB)")
+    axes.legend()
+    canvas.savefig(ROOT / "experiments/figures/wedge.png", dpi=120)
 
 
 def elements():
@@ -169,4 +188,4 @@ def munich():
 
 if __name__ == "__main__":
     logging.getLogger("twin").setLevel(logging.ERROR)  # a place beside a wedge may be "under the ground"
-    run_parts(wedge, elements, search, models, crowd, run, workers, munich)
+    run_parts(wedge, figure, elements, search, models, crowd, run, workers, munich)

@@ -28,7 +28,9 @@ def position(place, hard=False):
 def traced(folder, n, source, places, material=PERFECT, hard=False, size=900, **scene):
     """The channels from the source to each place. The faces are so large that only their shared edge matters."""
     rim = [(size, 0), (0, 0), (size, 180 * n)][: 2 if n == 2 else 3]
-    corners = "".join("v {} {} {}\n".format(*position((*at, z), hard)) for at in rim for z in (-size, size))
+    # Sionna's solver misses the edge if a corner is 4e-15 out of place.
+    points = np.round([position((*at, z), hard) for at in rim for z in (-size, size)], 9)
+    corners = "".join("v {} {} {}\n".format(*point) for point in points)
     Path(folder, "wedge.obj").write_text(corners + "f 1 3 4\nf 1 4 2\n" + ("" if n == 2 else "f 3 5 6\nf 3 6 4\n"))
     settings = {"file": str(Path(folder, "wedge.obj")), "up": "z", "material": material, "max_depth": 1, "rays": 20_000}
     start, ends = position(source, hard), [position(place, hard) for place in places]

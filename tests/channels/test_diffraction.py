@@ -31,7 +31,7 @@ def test_a_perfect_wedge_gives_the_exact_series_all_round(tmp_path, n, hard):
 
 
 def test_sionnas_coefficient_is_still_there_and_misses_the_series(tmp_path):
-    source, places = (6, 30), [(9, 120), (9, 165)]
+    source, places = (6, 30), [(9, 120), (9, 250)]
     exact = np.array([wedges.series(1.5, source, place, False) for place in places])
     theirs = wedges.diffracted(wedges.traced(tmp_path, 1.5, source, places, size=20, diffraction_model="Sionna"))
     assert theirs.all()

@@ -110,7 +110,7 @@ def _meshes(description: SceneDescription, notes: Notes) -> dict[str, Mesh]:
     if description.shapes and not parts:
         raise InputError(f"{description.files[0]}: has no faces. Export its objects as triangle meshes.")
     if joined:
-        notes.add(f"{description.files[0].name}: joined doubled vertices in {joined} meshes, so that edges diffract.")
+        notes.add(f"{description.files[0].name}: joined doubled vertices in {joined} meshes.")
     if flat:
         notes.add(f"{description.files[0].name}: {flat} shapes have no faces with an area, and are left out.")
     meshes = {}

@@ -49,7 +49,7 @@ class SceneSettings(Settings):
     material: Material | None = None
     materials: dict[str, Material] = Field(default_factory=dict)
     max_depth: Annotated[int | Literal["auto"], BeforeValidator(_depth)] = "auto"
-    tolerance_db: Decibels = Field(-20.0, ge=-40, lt=0)
+    tolerance_db: Decibels = Field(-20.0, lt=0)
     refraction: bool = True
     diffraction: bool = True
     diffraction_model: Literal["utd", "sionna"] = "utd"

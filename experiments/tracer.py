@@ -110,6 +110,10 @@ def search():
         for change in ({"seed": 2}, {"scene.rays": rays + 1}, {"scene.rays": 20 * rays}, {"scene.mode": "per_element"}):
             print(f"{name}, {change}: {_worst(first, _traced(name, {'scene.max_depth': 3} | change)):.0f} dB")
 
+        deep = {"scene.max_depth": 7}
+        error = _worst(_traced(name, deep), _traced(name, deep | {"scene.mode": "per_element"}))
+        print(f"{name} at depth 7, against every element: {error:.0f} dB")
+
 
 def models():
     """Rates by diffraction model and depth, and what each joint design gets on the settled channels."""

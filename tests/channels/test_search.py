@@ -80,6 +80,17 @@ def test_the_tiles_give_what_solving_every_element_gives():
     assert -200 < max(errors) < -50
 
 
+def test_a_narrow_mirror_is_found_though_it_lights_few_pairs_of_elements(tmp_path):
+    placed = {"bs__position": [-4, 0, 3], "bs__look_at": [0, 0, 3], "bs__antennas": 4, "ris__rows": 10}
+    placed |= {"ris__position": [4, 0, 3], "ris__look_at": [0, 0, 3], "ris__columns": 10, "scene__up": "z"}
+    free = traced(**placed).channels[0].bs_ris
+    for x, z in product((-0.2, 0.05, 0.15), (2.91, 3.01)):
+        file = write_scene(tmp_path, {"itu_metal": [wall((x, 2), (x + 0.1, 2), z, z + 0.08)]})
+        ours, every = (traced(file, scene__mode=m, **placed).channels[0].bs_ris for m in ("tiles", "per_element"))
+        assert 0 < np.mean(np.abs(every - free) > 1e-9) < 0.2
+        assert nmse_db(ours, every) < -100
+
+
 def test_scattered_paths_are_settled_with_the_rest(tmp_path):
     rough = {"scene__materials": {"itu_concrete": {"itu": "concrete", "scattering": 0.3}}, "scene__scattering": True}
     small = {"ris": None, "bs__antennas": 1, "scene__refraction": False, "scene__max_depth": "auto"}

@@ -5,6 +5,7 @@ A path without diffraction is a beam of either end. A diffracted one is a beam o
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -20,7 +21,19 @@ PAIRS = 2_000_000
 BATCH = 10_000
 """Candidates that one thread tries at a time."""
 
-SHALLOW = 4
+SHALLOW, STRONG = 4, 3
+
+
+class Probes(NamedTuple):
+    """Pairs of a source's and a target's element, at which candidates are tried.
+
+    All are tried at the first `few`, and those of up to `SHALLOW` steps at the first `coarse`. Those of up to `STRONG`
+    reflections alone are tried at every one: off a door's jamb, such a path may be strong at a handful of pairs.
+    """
+
+    pairs: Int[np.ndarray, "probes 2"]
+    few: int
+    coarse: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,13 +66,15 @@ def _pair(ours: np.ndarray, theirs: np.ndarray, ranges: np.ndarray, room: int) -
 
 @kernel
 def _try(
-    medium: Medium, source: End, target: End, probes: np.ndarray, few: int, paths: np.ndarray, course: Course
+    medium: Medium, source: End, target: End, probes: Probes, paths: np.ndarray, course: Course
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each candidate's power at the first probe that it reaches, or zero; and whether that is past the first few."""
+    pairs, few, coarse = probes
     powers, narrow = np.zeros(len(paths)), np.zeros(len(paths), np.bool_)
     for path in range(len(paths)):
-        for probe in range(len(probes) if layout(paths[path])[0] <= SHALLOW else few):
-            powers[path] = power(solve(medium, paths[path], source, probes[probe, 0], target, probes[probe, 1], course))
+        count, before = layout(paths[path])
+        for probe in range(len(pairs) if before == count <= STRONG else coarse if count <= SHALLOW else few):
+            powers[path] = power(solve(medium, paths[path], source, pairs[probe, 0], target, pairs[probe, 1], course))
             if powers[path]:
                 narrow[path] = probe >= few
                 break
@@ -89,21 +104,11 @@ def _candidates(ours: Sightings, theirs: Sightings, depth: int) -> Iterator[np.n
         yield steps
 
 
-def search(
-    medium: Medium,
-    source: End,
-    target: End,
-    seen: tuple[Sightings, Sightings],
-    probes: Int[np.ndarray, "probes 2"],
-    few: int,
-) -> Found:
-    """Try every candidate at the probes, which are pairs of a source's and a target's element.
-
-    Candidates of more than `SHALLOW` steps are tried at the first `few` alone.
-    """
+def search(medium: Medium, source: End, target: End, seen: tuple[Sightings, Sightings], probes: Probes) -> Found:
+    """Try every candidate at the probes."""
 
     def valid(candidates: np.ndarray) -> Found:
-        powers, narrow = _try(medium, source, target, probes, few, candidates, Course.of(medium.depth))
+        powers, narrow = _try(medium, source, target, probes, candidates, Course.of(medium.depth))
         return Found(candidates, powers, narrow, len(candidates))[powers > 0]
 
     batches = (rows[at : at + BATCH] for rows in _candidates(*seen, medium.depth) for at in range(0, len(rows), BATCH))

@@ -14,7 +14,7 @@ from twin.channels.propagation.beams import launch
 from twin.channels.propagation.edges import Edges, find
 from twin.channels.propagation.faces import Faces, arrange
 from twin.channels.propagation.path import STOP, Course, End, Medium
-from twin.channels.propagation.search import search
+from twin.channels.propagation.search import Probes, search
 from twin.channels.propagation.sightings import Sightings, sight
 from twin.channels.propagation.slab import tabulate
 from twin.channels.tracing.arrays import Array
@@ -29,6 +29,8 @@ from twin.scenario import Scenario
 
 POINT_SHARE = 16
 """A user or a target launches this many times fewer rays than an array, whose launch serves every draw."""
+
+_SPREAD = np.arange(1, 65)[:, None] * np.sqrt([2, 3, 5, 7]) % 1
 
 
 @cache
@@ -77,6 +79,16 @@ class Tracer:
             dict.fromkeys([rows // 2 * columns + columns // 2, 0, count - 1, columns - 1, count - columns, *rest])
         )
 
+    def _pairs(self, source: Array, target: Array) -> Probes:
+        """The middle and the corners; then the outposts and the diagonals; then pairs spread evenly over all."""
+        ours, theirs = self._probes(source), self._probes(target)
+        few = dict.fromkeys((ours[at % len(ours)], theirs[at % len(theirs)]) for at in range(5))
+        stripes = *product(source.diagonal(), theirs[:1]), *product(ours[:1], target.diagonal())
+        coarse = few | dict.fromkeys([*product(ours, theirs), *stripes])
+        row, column, other_row, other_column = (_SPREAD * (*source.shape, *target.shape)).astype(int).T
+        spread = zip(row * source.shape[1] + column, other_row * target.shape[1] + other_column, strict=True)
+        return Probes(np.array(list(coarse | dict.fromkeys(spread))), len(few), len(coarse))
+
     def _view(self, array: Array, effort: Effort, rays: int) -> Sightings:
         medium, origin = self._medium(effort), self.world.origin
         origins = array.lifted(array.elements) - origin
@@ -106,18 +118,17 @@ class Tracer:
             if target.mobile
             else self._array_view(target, effort, effort.rays),
         )
-        ours, theirs = self._probes(source), self._probes(target)
-        few = dict.fromkeys((ours[at % len(ours)], theirs[at % len(theirs)]) for at in range(5))
-        stripes = [*product(source.diagonal(), theirs[:1]), *product(ours[:1], target.diagonal())]
-        probes = np.array(list(few | dict.fromkeys([*product(ours, theirs), *stripes])))
-        found = search(medium, *ends, seen, probes, len(probes) if every else len(few))
+        probes = self._pairs(source, target)
+        found = search(
+            medium, *ends, seen, probes._replace(few=len(probes.pairs), coarse=len(probes.pairs)) if every else probes
+        )
         found = found[(found.steps != STOP).any(axis=1) | (source is not target)]
         allowed = tiles.allowance(found.power)
         if len(found.power) > tiles.FEW and not every:
             found = found[found.power >= allowed]
         paths, side = found.steps, 1 if every else self.settings.tile
         matrix = tiles.assemble(medium, *ends, found, allowed, frequencies_hz / SPEED_OF_LIGHT, side)
-        work = 0.6 * len(few) * found.tried + 0.3 * len(paths) * matrix[0].size
+        work = 0.6 * probes.few * found.tried + 0.3 * len(paths) * matrix[0].size
 
         centres = self._end(source.at(source.centre)), self._end(target.at(target.centre))
         gain, length_m, met = tiles.follow(medium, *centres, paths, Course.of(medium.depth))

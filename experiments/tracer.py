@@ -139,21 +139,29 @@ def _by_sionna(scene, solver, scenario, draws):
 
 
 def crowd():
-    """Ten draws of `office_crowd` at depth 3, from a fresh start, against Sionna's solver between the centres."""
+    """Ten draws of `office_crowd` at depth 3, fresh and after other draws, against Sionna between the centres."""
     import sionna.rt as rt
 
     scenario = twin.load_scenario("office_crowd", {"scene.max_depth": 3})
     scene = rt.load_scene(str(bundled("scenes")["office"].parent / scenario.scene.file))
     scene.tx_array = scene.rx_array = rt.PlanarArray(num_rows=1, num_cols=1, pattern="iso", polarization="V")
 
-    def ours(draws):
-        return list(map(open_source(scenario).draw, draws))
+    def ours(source, draws):
+        return timed(list, map(source.draw, draws))[1]
 
-    for solver in (rt.PathSolver(), rt.PathSolver(deterministic=True)):
-        turns = [range(at, at + 10) for at in range(0, 40, 10)]
-        runs = np.array([(timed(ours, d)[1], timed(_by_sionna, scene, solver, scenario, d)[1]) for d in turns])[1:]
-        (mine, theirs), ratios = runs.mean(axis=0) / 10, np.round(runs[:, 0] / runs[:, 1], 2)
-        print(f"{mine:.2f} s a draw against {theirs:.2f} s: {mine / theirs:.2f} times, by turn {ratios}")
+    def theirs(solver, draws):
+        """The second of two like calls, since Sionna may compile anew for other draws."""
+        return [timed(_by_sionna, scene, solver, scenario, draws)[1] for _ in range(2)][1]
+
+    ours(used := open_source(scenario), [99])
+    for deterministic in (False, True):
+        solver, turns = rt.PathSolver(deterministic=deterministic), [range(at, at + 10) for at in range(0, 90, 10)]
+        runs = np.array([(ours(open_source(scenario), d), ours(used, d), theirs(solver, d)) for d in turns]) / 10
+        (fresh, later, other), ratios = np.median(runs, axis=0), np.round(runs[:, 0] / runs[:, 2], 2)
+        print(
+            f"Sionna, deterministic={deterministic}: {other:.3f} s a draw. Ours, fresh: {fresh:.3f} s, "
+            f"{fresh / other:.2f} times, by turn {ratios}. Later: {later:.3f} s, {later / other:.2f} times"
+        )
 
 
 def run():

@@ -82,16 +82,17 @@ def _threads() -> int:
     return max(int(limit), 1) if limit.isdecimal() else worker_count(None)
 
 
-def threaded_map(function: Callable[[Item], Out], items: Iterable[Item]) -> Generator[Out, None, None]:
-    """`map` over this process's cores, for compiled work that lets go of the interpreter."""
+@cache
+def _thread_pool(process: int) -> Executor:
+    """One for each process, since a forked child has none of its parent's threads."""
+    return ThreadPoolExecutor(_threads())
+
+
+def threaded_map(function: Callable[[Item], Out], items: Iterable[Item]) -> Iterator[Out]:
+    """`map` over this process's cores, for compiled work that lets go of the interpreter. It must not be nested."""
     if _threads() == 1:
-        yield from map(function, items)
-        return
-    executor = ThreadPoolExecutor(_threads())
-    try:
-        yield from _in_order(executor, function, items, 2 * _threads())
-    finally:
-        executor.shutdown(cancel_futures=True)
+        return map(function, items)
+    return _in_order(_thread_pool(os.getpid()), function, items, 2 * _threads())
 
 
 def ordered_map(function: Callable[[Item], Out], items: Iterable[Item], workers: int) -> Generator[Out, None, None]:

@@ -21,7 +21,7 @@ PAIRS = 2_000_000
 BATCH = 10_000
 """Candidates that one thread tries at a time."""
 
-SHALLOW, STRONG = 4, 3
+SHALLOW, STRONG = 4, 2
 
 
 class Probes(NamedTuple):

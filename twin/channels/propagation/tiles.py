@@ -212,8 +212,8 @@ def assemble(
         return matrix
 
     # The batches depend on the sizes alone, so the sum does not depend on the number of threads.
-    size = max(BATCH // math.prod(shape), 4)
-    batches = (np.arange(at, min(at + size, len(paths))) for at in range(0, len(paths), size))
+    count = 2 * math.ceil(len(paths) / max(2 * BATCH // math.prod(shape), 8))
+    batches = (np.arange(at, len(paths), count) for at in range(count))  # dealt out in turn, for equal shares of work
     return sum(threaded_map(part, batches), np.zeros(shape, complex)).transpose(0, 2, 1)
 
 
